@@ -1,0 +1,211 @@
+"""What a convex function is, and the conjugate: Moreau's and Fenchel's identities, once."""
+
+import copy
+import math
+from collections.abc import Callable, Iterator
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from .._checks import require_broadcast
+from ..linalg.batch import Space, dot, norm
+from ..linalg.symmetric import Symmetric
+from .jacobians import Complement, Jacobian
+from .parameters import Parameter, scalars_like
+
+Resolved = tuple[Tensor, Jacobian]
+
+
+class Function:
+    """A closed convex function of a batch, with one value for each sample.
+
+    To write your own, subclass this with ``value(u)`` alone if it is smooth, or with
+    ``prox(u, step)`` if it is not; or wrap a callable in ``Smooth`` or ``Nonsmooth``.
+    """
+
+    #: The solver uses a smooth function's gradient and Hessian, and any other's proximal map.
+    smooth = False
+    #: Smooth, with a constant Hessian.
+    quadratic = False
+    #: Zero on a set and infinite off it.
+    indicator = False
+    #: Positively homogeneous, as a norm is.
+    homogeneous = False
+    #: The attributes that broadcast against the argument, and those with one number a sample.
+    entrywise: ClassVar[tuple[str, ...]] = ()
+    scalars: ClassVar[tuple[str, ...]] = ()
+    #: The function that a combinator wraps.
+    inner: "Function | None" = None
+
+    def __call__(self, u: Tensor) -> Tensor:
+        return self.value(u)
+
+    def value(self, u: Tensor) -> Tensor:
+        """``f(u)``, of shape ``(B,)``; NaN where there is no formula."""
+        return u.new_full(u.shape[:1], math.nan)
+
+    def prox(self, u: Tensor, step: Parameter = 1.0) -> Tensor:
+        """``argmin_y f(y) + |y - u|^2 / (2 step)``, for one step or one a sample."""
+        return self.resolve(u, scalars_like(step, u))[0]
+
+    def jacobian(self, u: Tensor, step: Parameter = 1.0) -> Jacobian:
+        """A Clarke Jacobian of ``prox`` at ``u``, as a callable."""
+        return self.resolve(u, scalars_like(step, u))[1]
+
+    def conjugate(self) -> "Function":
+        """``p -> sup_u <p, u> - f(u)``."""
+        return Conjugate(self)
+
+    def shift(self, offset: Parameter) -> "Function":
+        """``u -> f(u - offset)``."""
+        from .combinators import Shifted
+
+        return Shifted(self, offset)
+
+    def __mul__(self, factor: Parameter) -> "Function":
+        from .combinators import Scaled
+
+        return Scaled(self, factor)
+
+    __rmul__ = __mul__
+
+    # What follows is for the solver. A function of the library overrides `resolve` or
+    # `resolve_conjugate`; steps are shaped to broadcast.
+
+    def resolve(self, u: Tensor, step: Tensor) -> Resolved:
+        """The proximal map and its Jacobian."""
+        if type(self).resolve_conjugate is Function.resolve_conjugate:
+            from .custom import resolve_foreign
+
+            return resolve_foreign(self, u, step)
+        return _moreau(self.resolve_conjugate, u, step)
+
+    def resolve_conjugate(self, v: Tensor, step: Tensor) -> Resolved:
+        """The conjugate's proximal map and its Jacobian."""
+        return _moreau(self.resolve, v, step)
+
+    def tracker(self, conjugate: bool) -> Callable[[Tensor, Tensor], Tensor]:
+        """Either proximal map for a run of nearby arguments; it may trade accuracy for speed."""
+        resolve = self.resolve_conjugate if conjugate else self.resolve
+        return lambda u, step: resolve(u, step)[0]
+
+    def gradient(self, u: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def hessian(self, u: Tensor) -> Symmetric:
+        raise NotImplementedError
+
+    def conjugate_value(self, p: Tensor) -> Tensor:
+        """``f*(p)``; NaN where there is no formula."""
+        return p.new_full(p.shape[:1], math.nan)
+
+    def value_given(self, u: Tensor, subgradient: Tensor) -> Tensor:
+        """``f(u)`` where a subgradient is known, so that rounding cannot make it infinite."""
+        return self.value(u)
+
+    def dual_gauge(self, p: Tensor) -> Tensor | None:
+        """For a norm, the least ``t`` that puts ``p / t`` in the conjugate's domain."""
+        return None
+
+    def center(self, zeros: Tensor) -> Tensor:
+        """A point that the function favours, from which the solver reads the problem's scale."""
+        return zeros
+
+    def slope(self, center: Tensor, away: Tensor, steep: Tensor) -> Tensor:
+        """A typical subgradient at ``center + away``, of at most ``steep * away``."""
+        return self.tracker(True)(steep * (center + away), steep)
+
+    def tensors(self) -> Iterator[tuple[str, Tensor]]:
+        """Its tensor parameters, by name."""
+        for name in self.entrywise + self.scalars:
+            if isinstance(value := getattr(self, name), Tensor):
+                yield name, value
+        if self.inner is not None:
+            yield from self.inner.tensors()
+
+    def restrict(self, space: Space, samples: Tensor | None) -> "Function":
+        """A copy for arguments in ``space``, which holds the given samples (or all of them)."""
+        twin = copy.copy(self)
+        for name in self.entrywise + self.scalars:
+            value = getattr(self, name)
+            if not isinstance(value, Tensor):
+                continue
+            if name in self.scalars:
+                value = value.reshape((-1,) + (1,) * (len(space.shape) - 1))
+            if samples is not None and value.ndim == len(space.shape) and len(value) > 1:
+                value = value.to(space.device).index_select(0, samples)
+            require_broadcast(name, value, space.shape)
+            setattr(twin, name, value.to(space.device, space.dtype))
+        if self.inner is not None:
+            twin.inner = self.inner.restrict(space, samples)
+        return twin
+
+
+def _moreau(resolve: Callable[[Tensor, Tensor], Resolved], u: Tensor, step: Tensor) -> Resolved:
+    inverse = step.reciprocal()
+    scaled = u * inverse
+    other, jacobian = resolve(scaled, inverse)
+    return (scaled - other) * step, Complement(jacobian)
+
+
+def infinite_unless(holds: Tensor, value: Tensor) -> Tensor:
+    return value.masked_fill(~holds, math.inf)
+
+
+def negligible(error: Tensor, u: Tensor) -> Tensor:
+    """Per sample, whether ``error`` is no more than the rounding of computations on ``u``."""
+    return norm(error) <= torch.finfo(u.dtype).eps ** 0.75 * norm(u)
+
+
+class ConvexSet(Function):
+    """The indicator of a set: its proximal map projects, and its conjugate is the support."""
+
+    indicator = True
+
+    def value(self, u: Tensor) -> Tensor:
+        return infinite_unless(negligible(u - self.prox(u), u), u.new_zeros(len(u)))
+
+    def value_given(self, u: Tensor, subgradient: Tensor) -> Tensor:
+        return u.new_zeros(len(u))
+
+    def center(self, zeros: Tensor) -> Tensor:
+        return self.prox(zeros)
+
+    def gauge(self, u: Tensor) -> Tensor | None:
+        """For a ball, the least ``t`` that puts ``u / t`` in it."""
+        return None
+
+
+class Conjugate(Function):
+    """``p -> sup_u <p, u> - f(u)``. Each norm is the conjugate of its dual ball."""
+
+    inner: Function
+
+    def __init__(self, function: Function) -> None:
+        self.inner = function
+        self.indicator, self.homogeneous = function.homogeneous, function.indicator
+
+    def conjugate(self) -> Function:
+        return self.inner
+
+    def value(self, u: Tensor) -> Tensor:
+        return self.inner.conjugate_value(u)
+
+    def conjugate_value(self, p: Tensor) -> Tensor:
+        return self.inner.value(p)
+
+    def value_given(self, u: Tensor, subgradient: Tensor) -> Tensor:
+        return dot(u, subgradient) - self.inner.value_given(subgradient, u)
+
+    def resolve(self, u: Tensor, step: Tensor) -> Resolved:
+        return self.inner.resolve_conjugate(u, step)
+
+    def resolve_conjugate(self, v: Tensor, step: Tensor) -> Resolved:
+        return self.inner.resolve(v, step)
+
+    def tracker(self, conjugate: bool) -> Callable[[Tensor, Tensor], Tensor]:
+        return self.inner.tracker(not conjugate)
+
+    def dual_gauge(self, p: Tensor) -> Tensor | None:
+        return self.inner.gauge(p) if isinstance(self.inner, ConvexSet) else None

@@ -1,0 +1,90 @@
+"""Boxes, points, and the 1-norm."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..linalg.batch import total
+from .base import Conjugate, ConvexSet, Resolved, infinite_unless, negligible
+from .jacobians import Diagonal
+from .parameters import Parameter, clip, like, nonnegative, real
+
+
+class Box(ConvexSet):
+    """The indicator of ``lower <= u <= upper``. ``None`` leaves a side open."""
+
+    entrywise = ("lower", "upper")
+
+    def __init__(self, lower: Parameter | None = None, upper: Parameter | None = None) -> None:
+        self.lower = -math.inf if lower is None else real("lower bound", lower)
+        self.upper = math.inf if upper is None else real("upper bound", upper)
+        low, high = self.lower, self.upper
+        if isinstance(low, Tensor) and isinstance(high, Tensor):
+            low = low.to(high.device)
+        try:
+            empty = (low > high) | (low == math.inf) | (high == -math.inf)
+        except RuntimeError as error:
+            raise ValueError(f"The bounds do not broadcast against each other: {error}") from error
+        if empty.any() if isinstance(empty, Tensor) else empty:
+            raise ValueError(
+                "The bounds are crossed: no value lies between the lower and the upper one. "
+                "Give them as (lower, upper)."
+            )
+
+    def resolve(self, u: Tensor, step: Tensor) -> Resolved:
+        def inside() -> Tensor:
+            return (u > like(self.lower, u)) & (u < like(self.upper, u))
+
+        return clip(u, self.lower, self.upper), Diagonal(inside)
+
+    def conjugate_value(self, p: Tensor) -> Tensor:
+        corner = torch.where(p > 0, like(self.upper, p), like(self.lower, p))
+        open_side = corner.isinf()
+        support = total(p * corner.masked_fill(open_side, 0))
+        return infinite_unless(negligible(p * open_side, p), support)
+
+
+class Point(ConvexSet):
+    """The indicator of ``u = target``."""
+
+    entrywise = ("target",)
+
+    def __init__(self, target: Parameter = 0.0) -> None:
+        self.target = real("target", target)
+
+    def resolve(self, u: Tensor, step: Tensor) -> Resolved:
+        return like(self.target, u).expand(u.shape), Diagonal(lambda: scalar_zeros(u))
+
+    def conjugate_value(self, p: Tensor) -> Tensor:
+        return total(p * like(self.target, p))
+
+
+def scalar_zeros(u: Tensor) -> Tensor:
+    return u.new_zeros((len(u),) + (1,) * (u.ndim - 1))
+
+
+class LInfBall(ConvexSet):
+    """The indicator of ``|u_i| <= radius_i``."""
+
+    entrywise = ("radius",)
+
+    def __init__(self, radius: Parameter = 1.0) -> None:
+        self.radius = nonnegative("radius", radius)
+
+    def resolve(self, u: Tensor, step: Tensor) -> Resolved:
+        inside = Diagonal(lambda: u.abs() < like(self.radius, u))
+        return clip(u, -self.radius, self.radius), inside
+
+    def conjugate_value(self, p: Tensor) -> Tensor:
+        return total(p.abs() * like(self.radius, p))
+
+    def gauge(self, u: Tensor) -> Tensor:
+        return (u.abs() / like(self.radius, u)).nan_to_num(0, math.inf).flatten(1).amax(1)
+
+
+class L1(Conjugate):
+    """``sum weight_i |u_i|``, for a weight that broadcasts against ``u``."""
+
+    def __init__(self, weight: Parameter = 1.0) -> None:
+        super().__init__(LInfBall(nonnegative("weight", weight)))

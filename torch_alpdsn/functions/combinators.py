@@ -1,0 +1,126 @@
+"""Shifts and multiples of any function."""
+
+import copy
+from collections.abc import Callable
+
+from torch import Tensor
+
+from ..linalg.batch import dot, ratio
+from ..linalg.symmetric import Symmetric
+from .base import Function, Resolved
+from .parameters import Parameter, like, per_sample, real, scalars_like
+
+
+class _Wrapper(Function):
+    inner: Function
+
+    def __init__(self, function: Function) -> None:
+        if not isinstance(function, Function):
+            raise TypeError(f"function must be an fn.Function, got {type(function).__name__}.")
+        self.wrap(function)
+
+    def wrap(self, function: Function) -> None:
+        self.inner = function
+        self.smooth, self.quadratic = function.smooth, function.quadratic
+        self.indicator = function.indicator
+
+
+class Shifted(_Wrapper):
+    """``u -> f(u - offset)``."""
+
+    entrywise = ("offset",)
+
+    def __init__(self, function: Function, offset: Parameter) -> None:
+        super().__init__(function)
+        self.offset = real("offset", offset)
+
+    def _from(self, u: Tensor) -> Tensor:
+        return u - like(self.offset, u)
+
+    def value(self, u: Tensor) -> Tensor:
+        return self.inner.value(self._from(u))
+
+    def conjugate_value(self, p: Tensor) -> Tensor:
+        return self.inner.conjugate_value(p) + dot(p, like(self.offset, p))
+
+    def value_given(self, u: Tensor, subgradient: Tensor) -> Tensor:
+        return self.inner.value_given(self._from(u), subgradient)
+
+    def resolve(self, u: Tensor, step: Tensor) -> Resolved:
+        y, jacobian = self.inner.resolve(self._from(u), step)
+        return y + like(self.offset, u), jacobian
+
+    def resolve_conjugate(self, v: Tensor, step: Tensor) -> Resolved:
+        return self.inner.resolve_conjugate(v - step * like(self.offset, v), step)
+
+    def gradient(self, u: Tensor) -> Tensor:
+        return self.inner.gradient(self._from(u))
+
+    def hessian(self, u: Tensor) -> Symmetric:
+        return self.inner.hessian(self._from(u))
+
+    def center(self, zeros: Tensor) -> Tensor:
+        return self.inner.center(zeros) + like(self.offset, zeros)
+
+    def slope(self, center: Tensor, away: Tensor, steep: Tensor) -> Tensor:
+        return self.inner.slope(self._from(center), away, steep)
+
+
+class Scaled(_Wrapper):
+    """``u -> factor * f(u)``, for a factor of zero or more, or one a sample."""
+
+    scalars = ("factor",)
+
+    def __init__(self, function: Function, factor: Parameter) -> None:
+        super().__init__(function)
+        self.factor = per_sample("factor", factor)
+
+    def wrap(self, function: Function) -> None:
+        super().wrap(function)
+        self.homogeneous = function.homogeneous
+
+    def _factor(self, u: Tensor) -> Tensor:
+        return scalars_like(self.factor, u)
+
+    def _scale(self, value: Tensor) -> Tensor:
+        return value if self.indicator else self._factor(value) * value
+
+    def value(self, u: Tensor) -> Tensor:
+        return self._scale(self.inner.value(u))
+
+    def conjugate_value(self, p: Tensor) -> Tensor:
+        if self.indicator:
+            return self.inner.conjugate_value(p)
+        return self._scale(self.inner.conjugate_value(p / self._factor(p)))
+
+    def value_given(self, u: Tensor, subgradient: Tensor) -> Tensor:
+        return self._scale(self.inner.value_given(u, ratio(subgradient, self._factor(u))))
+
+    def resolve(self, u: Tensor, step: Tensor) -> Resolved:
+        # A zero factor keeps the domain, as the limit of small factors does.
+        return self.inner.resolve(u, (step * self._factor(u)).clamp(min=1e-30))
+
+    def gradient(self, u: Tensor) -> Tensor:
+        return self._factor(u) * self.inner.gradient(u)
+
+    def hessian(self, u: Tensor) -> Symmetric:
+        return self.inner.hessian(u).scaled(self._factor(u).flatten())
+
+    def center(self, zeros: Tensor) -> Tensor:
+        return self.inner.center(zeros)
+
+    def slope(self, center: Tensor, away: Tensor, steep: Tensor) -> Tensor:
+        factor = self._factor(away)
+        return factor * self.inner.slope(center, away, steep / factor.masked_fill(factor == 0, 1))
+
+
+def rebuilt(function: Function, replace: Callable[[Function], Function]) -> Function:
+    """``function`` with ``replace`` applied to the innermost function of its combinators."""
+    if function.inner is None:
+        return replace(function)
+    twin, inner = copy.copy(function), rebuilt(function.inner, replace)
+    if isinstance(twin, _Wrapper):
+        twin.wrap(inner)
+    else:
+        twin.inner = inner
+    return twin

@@ -1,0 +1,223 @@
+"""Users' own functions: derivatives by autograd, and a test of a proximal map."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..linalg import lanczos
+from ..linalg.batch import Apply, Space, dot, norm, spread
+from ..linalg.symmetric import Symmetric, from_action
+from .base import Function, Resolved
+from .combinators import rebuilt
+from .jacobians import Eigenbasis, Jacobian
+from .parameters import Parameter, scalars_like
+
+# Krylov dimension for g(D) v when a large Jacobian is known only by its action.
+_LANCZOS_STEPS = 24
+
+
+def _pullback(function: Apply, u: Tensor) -> tuple[Tensor, Apply | None]:
+    """``function(u)`` and its vector-Jacobian product, if autograd can follow it."""
+    if torch.is_inference_mode_enabled():
+        value, pull = torch.func.vjp(function, u)
+        return value, lambda v: pull(v)[0]
+    keep_graph = torch.is_grad_enabled()
+    with torch.enable_grad():
+        leaf = u if keep_graph and u.requires_grad else u.detach().requires_grad_()
+        value = function(leaf)
+    if not value.requires_grad:
+        return value, None
+
+    def product(v: Tensor) -> Tensor:
+        options = {"retain_graph": True, "create_graph": keep_graph, "materialize_grads": True}
+        return torch.autograd.grad(value, leaf, v, **options)[0]
+
+    return value, product
+
+
+class Smooth(Function):
+    """A twice differentiable convex function from its value, ``u -> (B,)``, written in torch."""
+
+    smooth = True
+
+    def __init__(self, value: Apply) -> None:
+        self.formula = value
+
+    def value(self, u: Tensor) -> Tensor:
+        value = self.formula(u)
+        if value.shape[:1] != u.shape[:1] and not (value.ndim == 0 and len(u) == 1):
+            raise ValueError(
+                f"A smooth function gave shape {tuple(value.shape)} for a batch of {len(u)}. "
+                "Return one value for each sample: sum over all dimensions but the first."
+            )
+        return value.reshape(len(u), -1).sum(1).to(u.dtype)
+
+    def gradient(self, u: Tensor) -> Tensor:
+        value, pull = _pullback(self.value, u)
+        if pull is None:
+            raise TypeError("Autograd cannot follow a smooth function. Write its value in torch.")
+        return pull(torch.ones_like(value))
+
+    def hessian(self, u: Tensor) -> Symmetric:
+        pull = _pullback(self.gradient, u)[1] or torch.zeros_like
+        return from_action(pull, Space.of(u), torch.finfo(u.dtype).eps ** 0.5)
+
+
+class _Automatic(Jacobian):
+    """The Jacobian of any proximal map: by autograd or, failing that, by differences."""
+
+    def __init__(self, prox: Apply, u: Tensor) -> None:
+        self.prox, self.u = prox, u.detach()
+
+    def _differences(self, v: Tensor) -> Tensor:
+        reach = torch.finfo(v.dtype).eps ** 0.5 * (norm(self.u) + (norm(self.u) == 0))
+        h = spread(reach / norm(v).clamp(min=torch.finfo(v.dtype).tiny ** 0.5), v)
+        return (self.prox(self.u + h * v) - self.prox(self.u - h * v)) / (2 * h)
+
+    @cached_property
+    def symmetric(self) -> Symmetric:
+        space = Space.of(self.u)
+        noise, eps = space.noise(), torch.finfo(space.dtype).eps
+        try:
+            pull = _pullback(self.prox, self.u)[1]
+            # A proximal map is nonexpansive; autograd can break that at a kink or a zero.
+            if pull is not None and (norm(pull(noise)) <= 2 * norm(noise)).all():
+                return from_action(pull, space, eps**0.5)
+        except RuntimeError:
+            pass
+        return from_action(self._differences, space, eps**0.25)
+
+    @cached_property
+    def _eigenbasis(self) -> Jacobian:
+        assert self.symmetric.matrix is not None
+        values, vectors = torch.linalg.eigh(self.symmetric.matrix.nan_to_num(0, 0, 0))
+        return Eigenbasis(lambda: (values.clamp(0, 1), vectors), self.u.shape[1:])
+
+    def map(self, g: Apply, dtype: torch.dtype) -> Symmetric:
+        known = self.symmetric
+        if known.matrix is not None:
+            return self._eigenbasis.map(g, dtype)
+
+        def clamped(values: Tensor) -> Tensor:
+            return g(values.clamp(0, 1))
+
+        def action(v: Tensor) -> Tensor:
+            return lanczos.apply_function(known, clamped, v.to(self.u), _LANCZOS_STEPS).to(dtype)
+
+        diagonal = clamped(known.diagonal).to(dtype)
+        return Symmetric(diagonal, None if known.pointwise else action, vectorizes=False)
+
+
+def resolve_foreign(function: Function, u: Tensor, step: Tensor) -> Resolved:
+    """``resolve`` for a function that has only a user's ``prox``."""
+    if type(function).prox is Function.prox:
+        raise TypeError(f"{type(function).__name__} has no proximal map. Define prox(u, step).")
+
+    def prox(v: Tensor) -> Tensor:
+        y = function.prox(v, step)
+        if y.shape != v.shape:
+            raise ValueError(f"prox turned shape {tuple(v.shape)} into {tuple(y.shape)}.")
+        return y.to(v.dtype)
+
+    return prox(u), _Automatic(prox, u)
+
+
+class Nonsmooth(Function):
+    """A convex function from its proximal map ``prox(u, step)``; ``step`` broadcasts against ``u``.
+
+    Without ``value`` the problem is solved all the same, and its objective is NaN.
+    """
+
+    def __init__(self, prox: Callable[[Tensor, Tensor], Tensor], value: Apply | None = None) -> None:
+        self.proximal_map, self.formula = prox, value
+
+    def prox(self, u: Tensor, step: Parameter = 1.0) -> Tensor:
+        return self.proximal_map(u, scalars_like(step, u))
+
+    def value(self, u: Tensor) -> Tensor:
+        return super().value(u) if self.formula is None else Smooth(self.formula).value(u)
+
+
+class _Foreign(Function):
+    """A user's function, which may close over data of the whole batch in one precision.
+
+    Restricting it to some samples or another precision pads and converts each argument.
+    """
+
+    def __init__(self, function: Function, space: Space) -> None:
+        self.function, self.space = function, space
+        self.smooth = type(function).prox is Function.prox
+
+    def restrict(self, space: Space, samples: Tensor | None) -> Function:
+        def whole(u: Tensor) -> Tensor:
+            u = u.to(self.space.dtype)
+            if samples is None:
+                return u
+            filler = u[:1].detach().expand(self.space.shape[0], *u.shape[1:])
+            return filler.index_copy(0, samples, u.expand(len(samples), *u.shape[1:]))
+
+        def part(out: Tensor, like: Tensor) -> Tensor:
+            return (out if samples is None else out.index_select(0, samples)).to(like.dtype)
+
+        def value(u: Tensor) -> Tensor:
+            return part(Smooth(self.function.value).value(whole(u)), u)
+
+        def prox(u: Tensor, step: Tensor) -> Tensor:
+            return part(self.function.prox(whole(u), whole(step)), u)
+
+        return Smooth(value) if self.smooth else Nonsmooth(prox, value)
+
+
+def _is_foreign(function: Function) -> bool:
+    methods = (type(function).value, type(function).prox)
+    ours = all(method.__module__.startswith(__package__ or __name__) for method in methods)
+    return not ours or isinstance(function, Smooth | Nonsmooth)
+
+
+def has_foreign(function: Function) -> bool:
+    return _is_foreign(function) if function.inner is None else has_foreign(function.inner)
+
+
+def prepare(name: str, function: Any, space: Space) -> Function:
+    """``function`` in a form that the solver can restrict to any precision and part of the batch."""
+    if not isinstance(function, Function):
+        if not callable(function) or isinstance(function, type):
+            raise TypeError(
+                f"{name} must be a function such as fn.L1(0.1), or a callable that gives a smooth "
+                f"function's values; got {function!r:.40}."
+            )
+        function = Smooth(function)
+    return rebuilt(function, lambda leaf: _Foreign(leaf, space) if _is_foreign(leaf) else leaf)
+
+
+@torch.no_grad()
+def check_prox(function: Function, u: Tensor, step: float = 1.0, tol: float | None = None) -> float:
+    """Test a proximal map at random points around ``u``.
+
+    It must be firmly nonexpansive and, if the function has a value, must minimise
+    ``f(y) + |y - u|^2 / (2 step)``. Returns the worst relative violation, and raises
+    ``ValueError`` if that exceeds ``tol``, which defaults to the square root of the precision.
+    """
+    size = spread(norm(u) / u[0].numel() ** 0.5 + (norm(u) == 0), u)
+    y = function.prox(u, step)
+    value = function.value(y)
+    violations = [torch.where(value.isinf() | ~norm(y).isfinite(), torch.inf, value.new_zeros(1))]
+    for seed, reach in enumerate((0.01, 0.1, 0.3, 1.0, 1.0, 3.0) * 2):
+        v = u + (-1) ** (seed // 6) * reach * size * Space.of(u).noise(seed % 6)
+        w = function.prox(v, step)
+        scale = dot(u, u) + dot(v, v)
+        violations.append((dot(w - y, w - y) - dot(w - y, v - u)) / scale)
+        # (u - y) / step must be a subgradient at y: try it against points of the domain.
+        for other in (w, (w + y) / 2, v, 0.99 * y, 1.01 * y):
+            rise = step * (function.value(other) - value)
+            violations.append(((dot(u - y, other - y) - rise) / scale).nan_to_num(0, neginf=0))
+    worst = float(torch.stack(violations).max())
+    if not worst <= (torch.finfo(u.dtype).eps ** 0.5 if tol is None else tol):
+        raise ValueError(
+            f"function fails the test of its proximal map by {worst:.1e}. prox(u, step) must "
+            "minimise f(y) + |y - u|^2 / (2 step) for a convex f."
+        )
+    return worst

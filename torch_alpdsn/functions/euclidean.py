@@ -1,0 +1,134 @@
+"""The 2-norm, whole and by groups, and its balls."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .._checks import as_tensor
+from ..linalg.batch import Space, total
+from .base import Conjugate, ConvexSet, Function, Resolved
+from .jacobians import Direction, LowRank
+from .parameters import Parameter, like, nonnegative, per_sample, scalars_like
+
+
+def safe_sqrt(squares: Tensor) -> Tensor:
+    """A square root that is never zero, so neither it nor its derivative gives NaN."""
+    return squares.clamp(min=torch.finfo(squares.dtype).tiny).sqrt()
+
+
+class _Balls(ConvexSet):
+    """A Euclidean ball in each group. ``pool`` sums each group, broadcast against its entries."""
+
+    def pool(self, u: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def radii(self, u: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def resolve(self, u: Tensor, step: Tensor) -> Resolved:
+        radius, length = self.radii(u), safe_sqrt(self.pool(u * u))
+        shrink = radius / torch.maximum(length, radius)
+
+        def parts() -> tuple[Tensor, list[Direction]]:
+            return shrink, [Direction(u / length, (length < radius).to(u.dtype), shrink)]
+
+        return u * shrink, LowRank(parts, self.pool)
+
+    def conjugate_value(self, p: Tensor) -> Tensor:
+        squares = p * p
+        return total(squares * (self.radii(p) / safe_sqrt(self.pool(squares))))
+
+    def gauge(self, u: Tensor) -> Tensor:
+        return (self.pool(u * u).sqrt() / self.radii(u)).nan_to_num(0, math.inf).flatten(1).amax(1)
+
+
+class L2Ball(_Balls):
+    """The indicator of ``|u|_2 <= radius``, over all of a sample's entries."""
+
+    scalars = ("radius",)
+
+    def __init__(self, radius: Parameter = 1.0) -> None:
+        self.radius = per_sample("radius", radius)
+
+    def pool(self, u: Tensor) -> Tensor:
+        return u.sum(tuple(range(1, u.ndim)), keepdim=True)
+
+    def radii(self, u: Tensor) -> Tensor:
+        return scalars_like(self.radius, u)
+
+
+class GroupL2Ball(_Balls):
+    """The indicator of ``|u_g|_2 <= radius_g`` for each group; see :class:`GroupL2`."""
+
+    entrywise = ("radius",)
+
+    def __init__(
+        self, radius: Parameter = 1.0, dim: int | Sequence[int] = 2, groups: Tensor | None = None
+    ) -> None:
+        self.radius = nonnegative("radius", radius)
+        self.dims = (dim,) if isinstance(dim, int) else tuple(dim)
+        self.groups = None if groups is None else as_tensor("groups", groups)
+        if self.groups is None:
+            return
+        if self.groups.ndim != 1 or self.groups.is_floating_point() or (self.groups < 0).any():
+            raise ValueError("groups must list each entry's group number: integers from 0.")
+        self.groups, self.count = self.groups.long(), int(self.groups.max()) + 1
+        if isinstance(self.radius, Tensor) and self.radius.shape[-1:] not in ((), (1,)):
+            if self.radius.shape[-1] != self.count:
+                raise ValueError(
+                    f"weight has {self.radius.shape[-1]} entries for {self.count} groups. "
+                    "Give one for each group, or one for all."
+                )
+            self.radius = self.radius[..., self.groups.to(self.radius.device)]
+
+    def restrict(self, space: Space, samples: Tensor | None) -> Function:
+        twin = super().restrict(space, samples)
+        if isinstance(twin, GroupL2Ball) and self.groups is not None:
+            twin.groups = self.groups.to(space.device)
+        return twin
+
+    def pool(self, u: Tensor) -> Tensor:
+        if self.groups is None:
+            if not all(0 < dim < u.ndim or -u.ndim < dim < 0 for dim in self.dims):
+                raise ValueError(
+                    f"dim={self.dims} names no axis after the batch in shape {tuple(u.shape)}. "
+                    "Set dim to the axis along which a group lies, or pass groups."
+                )
+            return u.sum(self.dims, keepdim=True)
+        if len(self.groups) != u.shape[-1]:
+            raise ValueError(f"groups has {len(self.groups)} entries, the argument {u.shape[-1]}.")
+        groups = self.groups.to(u.device)
+        sums = u.new_zeros(*u.shape[:-1], self.count).index_add(-1, groups, u)
+        return sums.index_select(-1, groups)
+
+    def radii(self, u: Tensor) -> Tensor:
+        radius = like(self.radius, u)
+        if self.groups is None and any(radius.shape[dim % u.ndim] > 1 for dim in self.dims):
+            raise ValueError(
+                f"weight of shape {tuple(radius.shape)} varies within a group. "
+                f"Give it size 1 along dim={self.dims}."
+            )
+        return radius
+
+
+class L2Norm(Conjugate):
+    """``weight * |u|_2``, over all of a sample's entries."""
+
+    def __init__(self, weight: Parameter = 1.0) -> None:
+        super().__init__(L2Ball(per_sample("weight", weight)))
+
+
+class GroupL2(Conjugate):
+    """``sum_g weight_g |u_g|_2``.
+
+    A group lies along ``dim``; the default suits ``Gradient`` (isotropic TV) and
+    ``(B, groups, size)``. Or ``groups`` numbers the group of each entry of the last axis, and
+    ``weight`` may then have one entry a group.
+    """
+
+    def __init__(
+        self, weight: Parameter = 1.0, dim: int | Sequence[int] = 2, groups: Tensor | None = None
+    ) -> None:
+        super().__init__(GroupL2Ball(nonnegative("weight", weight), dim, groups))

@@ -1,0 +1,139 @@
+"""Smooth functions with a constant Hessian."""
+
+import copy
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from .._checks import as_tensor
+from ..linalg.batch import Space, dot, ratio, total
+from ..linalg.symmetric import Symmetric, from_matrix
+from .base import Function, Resolved, infinite_unless, negligible
+from .boxes import scalar_zeros
+from .jacobians import Diagonal, Eigenbasis
+from .parameters import Parameter, like, nonnegative, real
+
+
+class SquaredError(Function):
+    """``0.5 * sum weight_i (u_i - target_i)^2``."""
+
+    smooth = quadratic = True
+    entrywise = ("target", "weight")
+
+    def __init__(self, target: Parameter = 0.0, weight: Parameter = 1.0) -> None:
+        self.target, self.weight = real("target", target), nonnegative("weight", weight)
+
+    def _weigh(self, u: Tensor) -> Tensor:
+        return u if isinstance(self.weight, float) and self.weight == 1 else like(self.weight, u) * u
+
+    def value(self, u: Tensor) -> Tensor:
+        error = u - like(self.target, u)
+        return dot(error, self._weigh(error)) / 2
+
+    def conjugate_value(self, p: Tensor) -> Tensor:
+        weight = like(self.weight, p)
+        value = dot(p, like(self.target, p) + ratio(p, 2 * weight))
+        return infinite_unless(negligible(p * (weight == 0), p), value)
+
+    def gradient(self, u: Tensor) -> Tensor:
+        return self._weigh(u - like(self.target, u))
+
+    def hessian(self, u: Tensor) -> Symmetric:
+        return Symmetric(like(self.weight, u))
+
+    def resolve(self, u: Tensor, step: Tensor) -> Resolved:
+        keep = 1 / (1 + step * like(self.weight, u))
+        return torch.lerp(like(self.target, u), u, keep), Diagonal(lambda: keep + scalar_zeros(u))
+
+
+class Linear(Function):
+    """``<slope, u>``."""
+
+    smooth = quadratic = True
+    entrywise = ("slope",)
+
+    def __init__(self, slope: Parameter) -> None:
+        self.slope = real("slope", slope)
+
+    def value(self, u: Tensor) -> Tensor:
+        return total(like(self.slope, u) * u)
+
+    def conjugate_value(self, p: Tensor) -> Tensor:
+        return infinite_unless(negligible(p - like(self.slope, p), p), p.new_zeros(len(p)))
+
+    def gradient(self, u: Tensor) -> Tensor:
+        return like(self.slope, u).expand(u.shape)
+
+    def hessian(self, u: Tensor) -> Symmetric:
+        return Symmetric(scalar_zeros(u))
+
+    def resolve(self, u: Tensor, step: Tensor) -> Resolved:
+        return u - step * like(self.slope, u), Diagonal(lambda: 1 + scalar_zeros(u))
+
+
+class Quadratic(Function):
+    """``0.5 u'Qu + <slope, u>`` on ``(B, n)``, for a semidefinite ``(n, n)`` or ``(B, n, n)``."""
+
+    smooth = quadratic = True
+    entrywise = ("slope",)
+
+    def __init__(self, matrix: Tensor, slope: Parameter = 0.0) -> None:
+        self.matrix, self.slope = as_tensor("matrix", matrix), real("slope", slope)
+        shape = tuple(self.matrix.shape)
+        if len(shape) not in (2, 3) or shape[-1] != shape[-2]:
+            raise ValueError(f"matrix has shape {shape}. Give (n, n) or (B, n, n).")
+        square = self.matrix.detach().float().nan_to_num(0, 0, 0)
+        values = torch.linalg.eigvalsh(square + square.mT)
+        if (values[..., 0] < -1e-5 * values.abs().amax(-1)).any():
+            raise ValueError(
+                "matrix has a negative eigenvalue, so the function is not convex. "
+                "Give a positive semidefinite matrix."
+            )
+
+    def _symmetric(self, u: Tensor) -> Tensor:
+        n = self.matrix.shape[-1]
+        if u.shape[1:] != (n,) or (self.matrix.ndim == 3 and len(self.matrix) not in (1, len(u))):
+            raise ValueError(
+                f"matrix of shape {tuple(self.matrix.shape)} does not fit an argument of shape "
+                f"{tuple(u.shape)}. Give (n, n) or (B, n, n) for (B, n)."
+            )
+        matrix = self.matrix.to(u.device, u.dtype).reshape(-1, n, n)
+        return (matrix + matrix.mT) / 2
+
+    def tensors(self) -> Iterator[tuple[str, Tensor]]:
+        yield "matrix", self.matrix
+        yield from super().tensors()
+
+    def restrict(self, space: Space, samples: Tensor | None) -> Function:
+        twin = copy.copy(self)
+        twin.matrix = self.matrix.to(space.device, space.dtype)
+        if samples is not None and twin.matrix.ndim == 3 and len(twin.matrix) > 1:
+            twin.matrix = twin.matrix.index_select(0, samples)
+        return Function.restrict(twin, space, samples)
+
+    def value(self, u: Tensor) -> Tensor:
+        return dot(u, self.hessian(u)(u) / 2 + like(self.slope, u))
+
+    def conjugate_value(self, p: Tensor) -> Tensor:
+        matrix, rest = self._symmetric(p), p - like(self.slope, p)
+        u = (torch.linalg.pinv(matrix, hermitian=True) @ rest[..., None])[..., 0]
+        return infinite_unless(negligible(self.hessian(p)(u) - rest, rest), dot(u, rest) / 2)
+
+    def gradient(self, u: Tensor) -> Tensor:
+        return self.hessian(u)(u) + like(self.slope, u)
+
+    def hessian(self, u: Tensor) -> Symmetric:
+        return from_matrix(self._symmetric(u), u.shape[1:])
+
+    def resolve(self, u: Tensor, step: Tensor) -> Resolved:
+        matrix = self._symmetric(u)
+        eye = torch.eye(u.shape[1], dtype=u.dtype, device=u.device)
+        system = (eye + step[..., None] * matrix).expand(len(u), -1, -1)
+        y = torch.linalg.solve(system, (u - step * like(self.slope, u))[..., None])[..., 0]
+
+        def parts() -> tuple[Tensor, Tensor]:
+            values, vectors = torch.linalg.eigh(system.detach())
+            return 1 / values, vectors
+
+        return y, Eigenbasis(parts, u.shape[1:])

@@ -1,0 +1,109 @@
+"""Per-sample arithmetic. Dimension 0 is the batch, and a per-sample scalar has shape ``(B,)``."""
+
+import dataclasses
+import functools
+import operator
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+Apply = Callable[[Tensor], Tensor]
+Tree = TypeVar("Tree")
+
+
+class Space(NamedTuple):
+    """The shape (batch included), dtype and device of a tensor."""
+
+    shape: tuple[int, ...]
+    dtype: torch.dtype
+    device: torch.device
+
+    @staticmethod
+    def of(tensor: Tensor) -> "Space":
+        return Space(tuple(tensor.shape), tensor.dtype, tensor.device)
+
+    def reshaped(self, *sample_shape: int) -> "Space":
+        return self._replace(shape=(self.shape[0], *sample_shape))
+
+    def batched(self, size: int) -> "Space":
+        return self._replace(shape=(size, *self.shape[1:]))
+
+    def zeros(self) -> Tensor:
+        return torch.zeros(self.shape, dtype=self.dtype, device=self.device)
+
+    def scalars(self, value: float) -> Tensor:
+        return torch.full(self.shape[:1], value, dtype=self.dtype, device=self.device)
+
+    def noise(self, seed: int = 0) -> Tensor:
+        """Seeded Gaussian noise, the same in every sample so that batching changes no estimate."""
+        generator = torch.Generator().manual_seed(seed)
+        dtype = torch.complex64 if self.dtype.is_complex else torch.float32
+        sample = torch.randn(self.shape[1:], generator=generator, dtype=dtype, device="cpu")
+        return sample.to(self.device, self.dtype).expand(self.shape).contiguous()
+
+
+def total(a: Tensor) -> Tensor:
+    return a.flatten(1).sum(1)
+
+
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    return total(a * b)
+
+
+def norm(a: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(a.flatten(1), dim=1)
+
+
+def spread(scalars: Tensor, like: Tensor) -> Tensor:
+    """Per-sample scalars, shaped and typed to broadcast against ``like``."""
+    return scalars.to(like.dtype).reshape((-1,) + (1,) * (like.ndim - 1))
+
+
+def ratio(top: Tensor, bottom: Tensor) -> Tensor:
+    """``top / bottom``, and zero (with a zero gradient) where ``bottom`` is zero."""
+    zero = bottom == 0
+    return (top / bottom.masked_fill(zero, 1)).masked_fill(zero, 0)
+
+
+def add_all(parts: Iterable[Tensor]) -> Tensor:
+    """The sum of one or more tensors, without the extra pass of ``sum``'s leading zero."""
+    return functools.reduce(operator.add, parts)
+
+
+def finite(a: Tensor) -> Tensor:
+    return torch.isfinite(a).reshape(len(a), -1).all(1)
+
+
+def _map(function: Callable[..., Tensor], tree: Any, *others: Any) -> Any:
+    """Rebuild nested dataclasses and tuples of tensors. ``init=False`` fields (caches) reset."""
+    if isinstance(tree, Tensor):
+        return function(tree, *others)
+    if isinstance(tree, tuple):
+        return tuple(_map(function, *items) for items in zip(tree, *others, strict=True))
+    if dataclasses.is_dataclass(tree) and not isinstance(tree, type):
+        names = [field.name for field in dataclasses.fields(tree) if field.init]
+        return type(tree)(
+            *(_map(function, *(getattr(item, name) for item in (tree, *others))) for name in names)
+        )
+    return tree
+
+
+def take(tree: Tree, samples: Tensor) -> Tree:
+    """The given samples of every tensor in ``tree``."""
+    return _map(lambda a: a.index_select(0, samples), tree)
+
+
+def put(tree: Tree, samples: Tensor, part: Tree) -> Tree:
+    """A copy of ``tree`` with ``part`` in place of the given samples."""
+    return _map(lambda a, b: a.index_copy(0, samples, b), tree, part)
+
+
+def choose(first: Tensor, a: Tree, b: Tree) -> Tree:
+    """Per sample, ``a`` where ``first`` holds and ``b`` elsewhere."""
+    return _map(
+        lambda u, v: u if u is v else torch.where(first.reshape(-1, *[1] * (u.ndim - 1)), u, v),
+        a,
+        b,
+    )

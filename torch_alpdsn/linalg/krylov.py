@@ -1,0 +1,125 @@
+"""Batched preconditioned CG and symmetric QMR, with scalars and stopping per sample."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .batch import Apply, choose, dot, norm, ratio, spread
+
+# Testing for "all samples have stopped" waits for the device, so it is done only this often.
+CHECK_EVERY = 5
+
+
+class KrylovResult(NamedTuple):
+    """The solution and, per sample, the relative residual, the step count and success."""
+
+    x: Tensor
+    residual: Tensor
+    iterations: Tensor
+    converged: Tensor
+
+
+class _Recurrence:
+    """The conjugate-direction recurrence that CG and symmetric QMR share.
+
+    ``advance`` returns ``(step length, direction)`` and leaves the new residual in ``r``. A sample
+    takes steps of length zero once it has stopped or broken down.
+    """
+
+    def __init__(
+        self, matrix: Apply, rhs: Tensor, inverse: Apply | None, steps: Tensor, definite: bool
+    ) -> None:
+        self.matrix, self.inverse, self.definite = matrix, inverse or (lambda r: r), definite
+        self.r, self.steps = rhs, steps
+        self.running = (steps > 0) & (norm(rhs) > 0)
+        self.iterations = torch.zeros_like(steps)
+        self.direction = self.inverse(rhs)
+        self.energy = dot(rhs, self.direction)
+
+    def advance(self) -> tuple[Tensor, Tensor]:
+        direction, image = self.direction, self.matrix(self.direction)
+        curvature = dot(direction, image)
+        sound = curvature > 0 if self.definite else curvature != 0
+        self.running = self.running & sound & (self.iterations < self.steps)
+        length = ratio(self.energy, curvature * self.running).nan_to_num(0, 0, 0)
+        self.running = self.running & (length != 0)
+        self.iterations = self.iterations + self.running
+        self.r = torch.addcmul(self.r, spread(length, image), image, value=-1)
+        y = self.inverse(self.r)
+        previous, self.energy = self.energy, dot(self.r, y)
+        momentum = ratio(self.energy, previous * self.running).nan_to_num(0, 0, 0)
+        self.direction = torch.addcmul(y, spread(momentum, direction), direction)
+        return length, direction
+
+
+def _prepare(rhs: Tensor, max_iter: int, steps: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+    """The right-hand side scaled to entries of at most 1, so that no square underflows."""
+    scale = spread(rhs.detach().abs().flatten(1).amax(1), rhs)
+    if steps is None:
+        steps = torch.full(rhs.shape[:1], max_iter, device=rhs.device)
+    return rhs / scale.masked_fill(scale == 0, 1), scale, steps
+
+
+def cg(
+    matrix: Apply,
+    rhs: Tensor,
+    preconditioner: Apply | None = None,
+    *,
+    tol: float | Tensor = 1e-6,
+    max_iter: int = 1000,
+    min_iter: int = 0,
+    steps: Tensor | None = None,
+) -> KrylovResult:
+    """Solve ``matrix(x) = rhs`` for a symmetric positive semidefinite map, from zero.
+
+    ``preconditioner`` applies an approximate inverse. A sample stops, after ``min_iter`` steps or
+    more, when its residual has fallen by ``tol`` in the preconditioner's norm; ``steps`` gives it
+    a limit of its own below ``max_iter``. Autograd can differentiate the steps.
+    """
+    rhs, scale, steps = _prepare(rhs, max_iter, steps)
+    recurrence = _Recurrence(matrix, rhs, preconditioner, steps, definite=True)
+    first, x = recurrence.energy, torch.zeros_like(rhs)
+    exhausted = torch.finfo(rhs.dtype).eps ** 2
+    for step in range(1, max_iter + 1):
+        length, direction = recurrence.advance()
+        x = torch.addcmul(x, spread(length, x), direction)
+        target = tol**2 if step >= min_iter else exhausted
+        recurrence.running = recurrence.running & (recurrence.energy > target * first)
+        due = step % CHECK_EVERY == 0 and min_iter <= step < max_iter
+        if due and not recurrence.running.any():
+            break
+    residual = ratio(recurrence.energy, first).detach().abs().sqrt()
+    return KrylovResult(x * scale, residual, recurrence.iterations, residual <= tol)
+
+
+def qmr(
+    matrix: Apply,
+    rhs: Tensor,
+    preconditioner: Apply | None = None,
+    *,
+    tol: float | Tensor = 1e-6,
+    max_iter: int = 1000,
+) -> KrylovResult:
+    """Solve ``matrix(x) = rhs`` for a symmetric, possibly indefinite map, from zero.
+
+    This is Freund and Nachtigal's symmetric QMR, written as minimal-residual smoothing of the
+    conjugate-direction iterates. A sample stops when its residual has fallen by ``tol``.
+    """
+    rhs, scale, steps = _prepare(rhs, max_iter, None)
+    recurrence = _Recurrence(matrix, rhs, preconditioner, steps, definite=False)
+    rough = x = torch.zeros_like(rhs)
+    r, first = rhs, norm(rhs)
+    quasi, residual = first**2, ratio(first, first)
+    for step in range(1, max_iter + 1):
+        length, direction = recurrence.advance()
+        rough = torch.addcmul(rough, spread(length, x), direction)
+        square = norm(recurrence.r) ** 2
+        share = ratio(quasi, quasi + square)
+        smoothed = x.lerp(rough, spread(share, x)), r.lerp(recurrence.r, spread(share, x))
+        x, r = choose(recurrence.running, smoothed, (x, r))
+        quasi, residual = share * square, ratio(norm(r), first)
+        recurrence.running = recurrence.running & (residual > tol)
+        if step % CHECK_EVERY == 0 and not recurrence.running.any():
+            break
+    return KrylovResult(x * scale, residual, recurrence.iterations, residual <= tol)

@@ -1,0 +1,42 @@
+"""Eigenvalue work on a symmetric map that is known only by its action."""
+
+import torch
+from torch import Tensor
+
+from .batch import Apply, dot, norm, ratio, spread
+
+
+def _tridiagonalize(matrix: Apply, start: Tensor, steps: int) -> tuple[Tensor, Tensor]:
+    """An orthonormal Krylov basis ``(B, k, n)`` and the map in it. Rows past breakdown are zero."""
+    vector = ratio(start, spread(norm(start), start))
+    breakdown = torch.finfo(start.dtype).eps ** 0.5
+    vectors, images = [], []
+    for _ in range(min(steps, start[0].numel())):
+        image = matrix(vector).flatten(1)
+        vectors.append(vector.flatten(1))
+        images.append(image)
+        basis, rest = torch.stack(vectors, 1), image[:, None]
+        for _ in range(2):  # Gram-Schmidt twice is enough.
+            rest = rest - (rest @ basis.mT) @ basis
+        size = norm(rest)
+        size = size * (size > breakdown * norm(image))
+        vector = ratio(rest, spread(size, rest)).reshape(start.shape)
+        if len(vectors) % 4 == 0 and not size.any():
+            break
+    return basis, (basis @ torch.stack(images, 2)).nan_to_num(0, 0, 0)
+
+
+def apply_function(matrix: Apply, g: Apply, v: Tensor, steps: int) -> Tensor:
+    """``g(matrix) v``; exact when the map has at most ``steps`` distinct eigenvalues."""
+    basis, small = _tridiagonalize(matrix, v, steps)
+    values, vectors = torch.linalg.eigh(small)
+    coefficients = vectors @ (g(values) * vectors[:, 0]).to(v.dtype)[..., None]
+    return (coefficients.mT @ basis).reshape(v.shape) * spread(norm(v), v)
+
+
+def largest_eigenvalue(matrix: Apply, start: Tensor, steps: int) -> Tensor:
+    """Per sample, a power-method estimate from below for a positive semidefinite map."""
+    for _ in range(steps):
+        vector = ratio(start, spread(norm(start), start))
+        start = matrix(vector)
+    return ratio(dot(start, start), dot(vector, start))

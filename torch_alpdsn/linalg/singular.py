@@ -1,0 +1,95 @@
+"""Maps ``U diag(s) V^H -> U diag(f(s)) V^H`` of stacks of matrices, and their derivatives."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .batch import Apply, ratio
+
+# The Gram matrix costs half of an SVD but squares the condition number. It is used while the
+# relative error that this leaves at the threshold stays below eps to this power.
+_GRAM_ACCURACY_POWER = 0.6
+
+
+class Factors(NamedTuple):
+    """A thin SVD of wide matrices, ``left @ diag(values) @ right``, largest value first."""
+
+    left: Tensor
+    values: Tensor
+    right: Tensor
+
+    def to(self, dtype: torch.dtype) -> "Factors":
+        wide = dtype.to_complex() if self.left.is_complex() else dtype
+        return Factors(self.left.to(wide), self.values.to(dtype), self.right.to(wide))
+
+
+def values(matrices: Tensor) -> Tensor:
+    """Singular values; NaN, instead of an error, for a matrix that is not finite."""
+    poison = 0 * matrices.detach().sum((-2, -1)).real[..., None]
+    return torch.linalg.svdvals(matrices.nan_to_num(0, 0, 0)) + poison
+
+
+def gram_basis(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """Left singular vectors and singular values of wide matrices, from their Gram matrices."""
+    squares, left = torch.linalg.eigh(matrices @ matrices.mH)
+    return left.flip(-1), squares.flip(-1).clamp(min=0).sqrt()
+
+
+def factorize(matrices: Tensor, threshold: Tensor | None = None) -> Factors:
+    """Factors of wide matrices, accurate for the singular values near ``threshold`` and above.
+
+    They carry no gradient. A matrix that is not finite gets NaN values instead of an error.
+    """
+    matrices = matrices.detach()
+    size = torch.linalg.matrix_norm(matrices)[..., None]
+    sound = torch.isfinite(size)
+    eps = torch.finfo(size.dtype).eps
+    mild = sound & False if threshold is None else size * eps ** (0.5 - _GRAM_ACCURACY_POWER / 2) <= threshold
+    all_sound, all_mild = torch.stack([sound.all(), (sound & mild).all()]).tolist()
+    if all_mild:
+        left, values = gram_basis(matrices)
+        return Factors(left, values, ratio(torch.ones_like(values), values)[..., None] * (left.mH @ matrices))
+    if not all_sound:
+        matrices = matrices.masked_fill(~sound[..., None], 0)
+    left, values, right = torch.linalg.svd(matrices, full_matrices=False)
+    return Factors(left, values + 0 * size, right)
+
+
+def compose(factors: Factors, values: Tensor) -> Tensor:
+    """The matrices with the leading singular values replaced by ``values``, the rest by zero."""
+    rank = values.shape[-1]
+    return (factors.left[..., :rank] * values[..., None, :]) @ factors.right[..., :rank, :]
+
+
+def multiplier(factors: Factors, hermitian: Tensor, skew: Tensor, rest: Tensor) -> Apply:
+    """The linear map that scales the parts of ``U^H G V`` and costs ``O(n1 n2 r)``.
+
+    ``hermitian`` and ``skew``, ``(..., r, n1)``, are the first ``r`` rows of the symmetric factors
+    for those two parts, which are zero outside the first ``r`` rows and columns. ``rest``,
+    ``(..., r, 1)``, scales the part of ``G`` outside the span of ``V``.
+    """
+    rank = rest.shape[-2]
+    left, right = factors.left, factors.right
+    kept, dropped = left[..., :rank].contiguous(), left[..., rank:].contiguous()
+    kept_h, left_h, right_h = (m.mH.resolve_conj() for m in (kept, left, right))
+    same, swapped = (hermitian + skew) / 2, (hermitian - skew) / 2
+    same_less_rest = same - rest
+
+    def apply(matrices: Tensor) -> Tensor:
+        projected = kept_h @ matrices
+        rows = projected @ right_h
+        columns = (left_h @ (matrices @ right_h[..., :rank])).mH
+        top = (same_less_rest * rows + swapped * columns) @ right + rest * projected
+        side = (same * columns + swapped * rows)[..., rank:].mH
+        return torch.cat([kept, dropped @ side], -1) @ torch.cat([top, right[..., :rank, :]], -2)
+
+    return apply
+
+
+class Tracker:
+    """Singular-value thresholding of a sequence of nearby matrices."""
+
+    def __call__(self, matrices: Tensor, threshold: Tensor) -> Tensor:
+        factors = factorize(matrices, threshold)
+        return compose(factors, (factors.values - threshold).relu())

@@ -1,0 +1,237 @@
+"""What a linear operator is, to a user and to the solver."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from .._checks import as_tensor
+from ..linalg.bases import Basis
+from ..linalg.batch import Apply, Space
+
+Shape = tuple[int, ...]
+
+
+class Spectrum(NamedTuple):
+    """The diagonal of ``K'K`` in a basis, and whether nothing lies off it."""
+
+    values: Tensor
+    exact: bool
+
+
+@dataclass(frozen=True)
+class Map:
+    """An operator fixed to one input space, with the structure that preconditioners can use.
+
+    A map lives for one call or one solve, so what it precomputes cannot go stale.
+    """
+
+    forward: Apply
+    adjoint: Apply
+    range: Space
+    #: ``K'K``, where that is cheaper than the two steps.
+    gram: Apply | None = None
+    spectrum: Callable[[Basis], Spectrum] | None = None
+    #: The kind of edge (see ``basis_for``) that suits it, and the number of axes it spans.
+    grid: tuple[str, int] | None = None
+    #: ``w -> diag(K' diag(w) K)``; with ``pointwise``, that matrix has no other entries.
+    diagonal: Apply | None = None
+    pointwise: bool = False
+    #: ``K'K = I``; with ``identity``, ``K = I``.
+    isometry: bool = False
+    identity: bool = False
+    #: It picks one block of a multi-block variable.
+    block: bool = False
+    #: Forward differences over ``grid``, laid out as ``Gradient`` lays them.
+    differences: bool = False
+    #: The same for every sample, so that it takes a batch of any size.
+    shared: bool = True
+    #: Its dense matrix, ``(1 or B, m, n)``, where it holds one.
+    matrix: Tensor | None = None
+
+    def normal(self, x: Tensor) -> Tensor:
+        return self.gram(x) if self.gram else self.adjoint(self.forward(x))
+
+
+class LinearOperator(nn.Module):
+    """A linear map of batches. A subclass needs only ``forward``; the adjoint is then derived.
+
+    Operators combine as ``A @ B``, ``A + B``, ``A - B``, ``2 * A`` and ``A.T``.
+    """
+
+    _last_input: Shape | None = None
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Tensor:
+        if args and isinstance(args[0], Tensor):
+            self._last_input = tuple(args[0].shape[1:])
+        return super().__call__(*args, **kwargs)
+
+    def forward(self, x: Tensor) -> Tensor:
+        raise NotImplementedError(f"{type(self).__name__} must define forward(x).")
+
+    def input_shape(self, output_shape: Shape) -> Shape:
+        """The shape that ``adjoint`` returns: that of the last input, or else of the output."""
+        return (output_shape[0], *(self._last_input or output_shape[1:]))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        """Apply the adjoint."""
+        return derived_adjoint(self.forward, y, self.input_shape(tuple(y.shape)))
+
+    @property
+    def T(self) -> "LinearOperator":
+        from .algebra import Adjoint
+
+        return Adjoint(self)
+
+    def __matmul__(self, other: "LinearOperator") -> "LinearOperator":
+        from .algebra import Chain
+
+        if not isinstance(other, LinearOperator):
+            raise TypeError("A @ B composes two operators. To apply A to a tensor, call A(x).")
+        return Chain(self, other)
+
+    def __add__(self, other: "LinearOperator") -> "LinearOperator":
+        from .algebra import Sum
+
+        return Sum(self, other) if isinstance(other, LinearOperator) else NotImplemented
+
+    def __mul__(self, factor: float | Tensor) -> "LinearOperator":
+        from .algebra import Scaled
+
+        return Scaled(self, factor)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float | Tensor) -> "LinearOperator":
+        return self * (1 / divisor)
+
+    def __neg__(self) -> "LinearOperator":
+        return self * -1.0
+
+    def __sub__(self, other: "LinearOperator") -> "LinearOperator":
+        return self + -other
+
+
+class Builtin(LinearOperator):
+    """An operator that is defined by its :class:`Map`, for any dtype and any part of a batch."""
+
+    def bind(self, space: Space, samples: Tensor | None = None) -> Map:
+        """The map on ``space``, which holds the given ``samples`` of the batch (or all of it)."""
+        raise NotImplementedError
+
+    def input_shape(self, output_shape: Shape) -> Shape:
+        return output_shape
+
+    def hold(self, name: str, value: Any) -> None:
+        """Keep a tensor so that it follows ``.to()``, and trains if it is a parameter."""
+        if value is None or isinstance(value, nn.Parameter):
+            setattr(self, name, value)
+        else:
+            self.register_buffer(name, as_tensor(name, value))
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = self._floating("x", x)
+        return self.bind(Space.of(x)).forward(x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        y = self._floating("y", y)
+        bound = self.bind(Space.of(y)._replace(shape=self.input_shape(tuple(y.shape))))
+        if bound.range.shape != tuple(y.shape):
+            raise ValueError(
+                f"y has shape {tuple(y.shape)}, but {type(self).__name__} gives "
+                f"{bound.range.shape}. Pass a tensor of that shape."
+            )
+        return bound.adjoint(y)
+
+    def _floating(self, name: str, x: Tensor) -> Tensor:
+        if not isinstance(x, Tensor) or x.ndim < 2:
+            got = f"shape {tuple(x.shape)}" if isinstance(x, Tensor) else type(x).__name__
+            raise ValueError(f"{name} must be a tensor with the batch first, got {got}.")
+        return x if x.is_floating_point() or x.is_complex() else x.to(torch.get_default_dtype())
+
+    def require_dims(self, shape: Shape, least: int, layout: str) -> None:
+        if len(shape) < least:
+            raise ValueError(
+                f"{type(self).__name__} needs a tensor of shape {layout}, got {shape}. "
+                "Add the missing leading dimensions, as in x[None, None]."
+            )
+
+
+def derived_adjoint(forward: Apply, y: Tensor, shape: Shape) -> Tensor:
+    """The adjoint of a linear map by reverse-mode differentiation; itself differentiable."""
+    if torch.is_inference_mode_enabled():
+        return torch.func.vjp(forward, y.new_zeros(shape))[1](y)[0]
+    keep_graph = torch.is_grad_enabled()
+    with torch.enable_grad():
+        x = y.new_zeros(shape, requires_grad=True)
+        image = forward(x)
+        if image.shape != y.shape:
+            raise ValueError(
+                f"The operator maps {shape} to {tuple(image.shape)}, not to {tuple(y.shape)}. "
+                "State its input shape: op.Custom(forward, input_shape=(C, H, W))."
+            )
+        if not image.requires_grad:
+            raise TypeError(
+                "The operator's adjoint cannot be derived, as autograd cannot follow its forward "
+                "map. Give the adjoint: op.Custom(forward, adjoint)."
+            )
+        if image.is_complex() and not x.is_complex():
+            y = y.to(image.dtype)
+        return torch.autograd.grad(image, x, y, create_graph=keep_graph)[0]
+
+
+def fit(name: str, value: Tensor, space: Space, samples: Tensor | None, per_sample: bool) -> Tensor:
+    """An operator's tensor in the dtype and on the device of ``space``, for the given samples."""
+    if value.is_complex() and not space.dtype.is_complex:
+        raise TypeError(f"{name} is complex but the input is real. Convert the input to complex.")
+    value = value.to(space.device, space.dtype if value.is_complex() else space.dtype.to_real())
+    if not per_sample or len(value) == 1:
+        return value
+    if samples is not None:
+        return value.index_select(0, samples)
+    if len(value) != space.shape[0]:
+        raise ValueError(
+            f"{name} is given for {len(value)} samples, but the batch has {space.shape[0]}. "
+            "Give one for each sample, or one for all."
+        )
+    return value
+
+
+class _Linear(torch.autograd.Function):
+    @staticmethod
+    def forward(x: Tensor, forward: Apply, adjoint: Apply) -> Tensor:
+        return forward(x)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, Apply, Apply], output: Tensor) -> None:
+        _, ctx.forward_map, ctx.adjoint_map = inputs
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:  # type: ignore[override]
+        return _Linear.apply(gradient, ctx.adjoint_map, ctx.forward_map), None, None
+
+
+def differentiable(forward: Apply, adjoint: Apply) -> tuple[Apply, Apply]:
+    """Make each of two adjoint maps the other's backward pass, so that autograd saves nothing."""
+
+    def wrap(first: Apply, second: Apply) -> Apply:
+        return lambda x: _Linear.apply(x, first, second) if x.requires_grad else first(x)
+
+    return wrap(forward, adjoint), wrap(adjoint, forward)
+
+
+def by_parts(apply: Apply) -> Apply:
+    """Extend a real map to complex input."""
+    return lambda x: torch.complex(apply(x.real), apply(x.imag))
+
+
+def complexified(real: Map, space: Space) -> Map:
+    """A real map, on the complex ``space``."""
+    out = real.range._replace(dtype=space.dtype)
+    return Map(by_parts(real.forward), by_parts(real.adjoint), out, shared=real.shared)
+
+
+def real_space(space: Space) -> Space:
+    return space._replace(dtype=space.dtype.to_real())

@@ -1,0 +1,183 @@
+"""Convolution with a kernel, under each kind of padding."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._checks import one_of, positive, whole_number
+from ..linalg.bases import Basis
+from ..linalg.batch import Apply, Space, add_all
+from .base import Builtin, Map, Shape, Spectrum, complexified, fit, real_space
+
+PADDINGS = ("reflect", "symmetric", "replicate", "circular", "zeros", "valid")
+
+
+def gaussian_kernel(
+    std: float | Tensor, size: int | None = None, *, dtype: torch.dtype | None = None
+) -> Tensor:
+    """A ``size x size`` Gaussian that sums to 1, differentiable in a tensor ``std``.
+
+    ``size`` defaults to three deviations on each side. A number ``std`` gives float64 on the CPU.
+    """
+    width = positive("std", std)
+    size = 2 * math.ceil(3 * width) + 1 if size is None else whole_number("size", size, 1)
+    if not isinstance(std, Tensor) or not std.is_floating_point():
+        std = torch.tensor(width, dtype=torch.float64, device="cpu")
+    offsets = torch.arange(size, dtype=std.dtype, device=std.device) - (size - 1) / 2
+    profile = torch.softmax(-0.5 * (offsets / std.reshape(())) ** 2, 0)
+    return torch.outer(profile, profile).to(dtype or std.dtype)
+
+
+class Blur(Builtin):
+    """True convolution of ``(B, C, H, W)`` with ``kernel``, whose centre is ``(h // 2, w // 2)``.
+
+    ``kernel`` is ``(h, w)``, ``(C, h, w)`` or ``(B, C, h, w)``, where ``B`` and ``C`` may be 1.
+    ``padding`` is reflect (``c b | a b c``), symmetric (``b a | a b c``), replicate, circular,
+    zeros, or valid, which pads nothing and so gives ``(H - h + 1, W - w + 1)``.
+    """
+
+    kernel: Tensor
+
+    def __init__(self, kernel: Tensor, padding: str = "reflect") -> None:
+        super().__init__()
+        one_of("padding", padding, PADDINGS)
+        self.hold("kernel", kernel)
+        self.padding = padding
+        if not 2 <= self.kernel.ndim <= 4 or not self.kernel.numel() or self.kernel.is_complex():
+            raise ValueError(
+                f"kernel is {self.kernel.dtype} of shape {tuple(self.kernel.shape)}. "
+                "Give a real (h, w), (C, h, w) or (B, C, h, w)."
+            )
+
+    @classmethod
+    def gaussian(cls, std: float, size: int | None = None, padding: str = "reflect") -> "Blur":
+        """The blur of :func:`gaussian_kernel`."""
+        return cls(gaussian_kernel(std, size), padding)
+
+    def extra_repr(self) -> str:
+        return f"kernel={tuple(self.kernel.shape)}, padding={self.padding!r}"
+
+    def input_shape(self, output_shape: Shape) -> Shape:
+        self.require_dims(output_shape, 4, "(B, C, H, W)")
+        if self.padding != "valid":
+            return output_shape
+        h, w = self.kernel.shape[-2:]
+        return (*output_shape[:-2], output_shape[-2] + h - 1, output_shape[-1] + w - 1)
+
+    def bind(self, space: Space, samples: Tensor | None = None) -> Map:
+        if space.dtype.is_complex:
+            return complexified(self.bind(real_space(space), samples), space)
+        self.require_dims(space.shape, 4, "(B, C, H, W)")
+        kernel = fit("kernel", self.kernel[(None,) * (4 - self.kernel.ndim)], space, samples, True)
+        if kernel.shape[1] not in (1, space.shape[1]):
+            raise ValueError(
+                f"kernel has {kernel.shape[1]} channels and the image {space.shape[1]}. Give one "
+                "kernel for all channels or one for each; per-sample kernels are (B, 1, h, w)."
+            )
+        kernel = kernel[(slice(None), slice(None)) + (None,) * (len(space.shape) - 4)]
+        (h, w), (height, width) = kernel.shape[-2:], space.shape[-2:]
+        out = space
+        if self.padding == "valid":
+            out = space._replace(shape=(*space.shape[:-2], height - h + 1, width - w + 1))
+            if h > height or w > width:
+                raise ValueError(
+                    f"kernel of {h} x {w} is larger than the image of {height} x {width}, which "
+                    "leaves no valid pixel. Use a smaller kernel or another padding."
+                )
+        edge = _natural_edge(self.padding, kernel)
+
+        def spectrum(basis: Basis) -> Spectrum:
+            responses = basis.response(kernel, (h // 2, w // 2))
+            power = add_all(r.real.square() + r.imag.square() for r in responses) / len(responses)
+            exact = basis.edge == self.padding == edge and edge != "reflect"
+            return Spectrum(power, exact and (edge == "circular" or h % 2 == w % 2 == 1))
+
+        if self.padding == "circular":
+            forward, adjoint, gram = _circular(kernel, (height, width))
+        else:
+            forward, adjoint = _padded(kernel, (height, width), self.padding)
+            gram = None
+        return Map(forward, adjoint, out, gram, spectrum, (edge, 2), shared=len(kernel) == 1)
+
+
+def _natural_edge(padding: str, kernel: Tensor) -> str:
+    """Cosine bases fit only kernels that are mirror-symmetric along each axis."""
+    if padding == "circular":
+        return padding
+    kernel = kernel.detach()
+    skew = (kernel - kernel.flip(-1)).abs() + (kernel - kernel.flip(-2)).abs()
+    if (skew > 8 * torch.finfo(torch.float32).eps * kernel.abs().amax((-2, -1), True)).any():
+        return "circular"
+    return "reflect" if padding == "reflect" else "symmetric"
+
+
+def _filter(x: Tensor, gain: Tensor, size: Shape) -> Tensor:
+    return torch.fft.irfft2(torch.fft.rfft2(x, s=size) * gain, s=size)
+
+
+def _circular(kernel: Tensor, size: Shape) -> tuple[Apply, Apply, Apply]:
+    for axis, n in zip((-2, -1), size, strict=True):
+        k = kernel.shape[axis]
+        shape = list(kernel.shape)
+        shape[axis] = n
+        wrapped = (torch.arange(k, device=kernel.device) - k // 2) % n
+        kernel = kernel.new_zeros(shape).index_add(axis, wrapped, kernel)
+    gain = torch.fft.rfft2(kernel)
+    conjugate = gain.conj().resolve_conj()
+    power = gain * conjugate
+    return (
+        lambda x: _filter(x, gain, size),
+        lambda y: _filter(y, conjugate, size),
+        lambda x: _filter(x, power, size),
+    )
+
+
+def _fast_length(n: int) -> int:
+    """The least multiple of 4 from ``n`` up with no prime factor above 5."""
+    n += -n % 4
+    while 30**n.bit_length() % n:
+        n += 4
+    return n
+
+
+def _sources(positions: Tensor, n: int, padding: str) -> Tensor:
+    """The pixel that each position outside ``range(n)`` copies."""
+    if padding == "replicate":
+        return positions.clamp(0, n - 1)
+    period, turn = (2 * n, 2 * n - 1) if padding == "symmetric" else (max(2 * n - 2, 1), 2 * n - 2)
+    positions = positions % period
+    return torch.minimum(positions, turn - positions)
+
+
+def _padded(kernel: Tensor, size: Shape, padding: str) -> tuple[Apply, Apply]:
+    """Convolve on a torus that has the image in its corner and the padding round it.
+
+    Margins ahead of the image wrap to the torus's far end, so the result needs only a crop.
+    """
+    extent, copies = kernel.shape[-2:], padding not in ("zeros", "valid")
+    torus = tuple(_fast_length(n + k - 1) for n, k in zip(size, extent, strict=True))
+    valid = padding == "valid"
+    shifts = tuple(1 - k if valid else -(k // 2) for k in extent)
+    out = tuple(n - k + 1 if valid else n for n, k in zip(size, extent, strict=True))
+    placed = torch.nn.functional.pad(kernel, (0, torus[1] - extent[1], 0, torus[0] - extent[0]))
+    gain = torch.fft.rfft2(placed.roll(shifts, (-2, -1)))
+    conjugate = gain.conj().resolve_conj()
+    margins = []
+    for axis, n, k, length in zip((-2, -1), size, extent, torus, strict=True):
+        beyond = torch.arange(n, length, device=kernel.device)
+        margins.append((axis, n, _sources(beyond - length * (beyond >= n + k // 2), n, padding)))
+
+    def forward(x: Tensor) -> Tensor:
+        for axis, _, sources in margins if copies else ():
+            x = torch.cat([x, x.index_select(axis, sources)], axis)
+        return _filter(x, gain, torus)[..., : out[0], : out[1]].contiguous()
+
+    def adjoint(y: Tensor) -> Tensor:
+        x = _filter(y, conjugate, torus)
+        for axis, n, sources in margins:
+            x, margin = x.split_with_sizes((n, len(sources)), axis)
+            x = x.index_add(axis, sources, margin) if copies else x
+        return x.contiguous()
+
+    return forward, adjoint

@@ -1,0 +1,92 @@
+"""Undersampled Fourier measurements, as in MRI."""
+
+import torch
+from torch import Tensor
+
+from .._checks import require_broadcast
+from ..linalg.bases import Basis
+from ..linalg.batch import Space
+from .base import Builtin, Map, Shape, Spectrum, fit
+
+_PLANE = (-2, -1)
+
+
+class MaskedFourier(Builtin):
+    """``x -> mask * F(coils * x)``, with the orthonormal 2-D Fourier transform ``F``.
+
+    ``mask`` broadcasts against the k-space ``(B, C, H, W)``. With ``coils``, ``(n, H, W)`` or
+    ``(B, n, H, W)``, an image ``(B, 1, H, W)`` gives one channel for each coil. ``centered`` puts
+    the origin of both domains at ``(H // 2, W // 2)``, as scanners do; otherwise at ``(0, 0)``.
+    """
+
+    mask: Tensor
+    coils: Tensor | None
+
+    def __init__(self, mask: Tensor, coils: Tensor | None = None, centered: bool = True) -> None:
+        super().__init__()
+        self.hold("mask", mask)
+        self.hold("coils", coils)
+        self.centered = centered
+        if self.coils is not None and self.coils.ndim not in (3, 4):
+            raise ValueError(
+                f"coils has shape {tuple(self.coils.shape)}. Give (n, H, W) or (B, n, H, W)."
+            )
+
+    def input_shape(self, output_shape: Shape) -> Shape:
+        self.require_dims(output_shape, 4, "(B, C, H, W)")
+        return output_shape if self.coils is None else (output_shape[0], 1, *output_shape[2:])
+
+    def _floating(self, name: str, x: Tensor) -> Tensor:
+        x = super()._floating(name, x)
+        return x.to(x.dtype.to_complex())
+
+    def bind(self, space: Space, samples: Tensor | None = None) -> Map:
+        self.require_dims(space.shape, 4, "(B, C, H, W)")
+        if not space.dtype.is_complex:
+            raise TypeError("MaskedFourier has complex values: pass complex k-space to restore.")
+        per_sample = self.mask.ndim == 4 and len(self.mask) > 1
+        mask, coils, out = fit("mask", self.mask, space, samples, per_sample), None, space
+        if self.coils is not None:
+            coils = fit("coils", self.coils.reshape(-1, *self.coils.shape[-3:]), space, samples, True)
+            out = space.reshaped(*coils.shape[1:])
+            per_sample = per_sample or len(coils) > 1
+            if space.shape[1:] != (1, *coils.shape[2:]):
+                raise ValueError(
+                    f"coils of shape {tuple(self.coils.shape)} need an image of shape "
+                    f"{(space.shape[0], 1, *coils.shape[2:])}, got {space.shape}."
+                )
+        require_broadcast("mask", mask, out.shape)
+        mask = mask.expand(*mask.shape[:-2], *out.shape[-2:])
+
+        def shift(x: Tensor) -> Tensor:
+            return torch.fft.fftshift(x, _PLANE) if self.centered else x
+
+        def unshift(x: Tensor) -> Tensor:
+            return torch.fft.ifftshift(x, _PLANE) if self.centered else x
+
+        def fan_out(x: Tensor) -> Tensor:
+            return x if coils is None else coils * x
+
+        def fan_in(x: Tensor) -> Tensor:
+            return x if coils is None else (coils.conj() * x).sum(1, keepdim=True)
+
+        def forward(x: Tensor) -> Tensor:
+            return mask * shift(torch.fft.fft2(unshift(fan_out(x)), norm="ortho"))
+
+        def adjoint(y: Tensor) -> Tensor:
+            return fan_in(shift(torch.fft.ifft2(unshift(mask.conj() * y), norm="ortho")))
+
+        power = unshift(mask.abs().square())
+
+        def gram(x: Tensor) -> Tensor:
+            return fan_in(torch.fft.ifft2(power * torch.fft.fft2(fan_out(x))))
+
+        def spectrum(basis: Basis) -> Spectrum:
+            if coils is None:
+                return Spectrum(power, True)
+            # Coil maps smear each sampled frequency over their own spectrum.
+            smear = torch.fft.fft2(torch.fft.fft2(coils, norm="forward").abs().square())
+            values = torch.fft.ifft2(torch.fft.fft2(power) * smear.conj()).real
+            return Spectrum(values.sum(1, keepdim=True).clamp(min=0), False)
+
+        return Map(forward, adjoint, out, gram, spectrum, ("complex", 2), shared=not per_sample)

@@ -1,0 +1,135 @@
+"""Multiplication by a matrix, and by a tensor in the t-product."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+
+from ..linalg.batch import Space
+from ..linalg.tubal import from_slices, to_slices
+from .base import Builtin, Map, Shape, differentiable, fit
+
+
+@contextmanager
+def quiet_sparse() -> Iterator[None]:
+    """Hide torch's notices that compressed layouts are in beta and unchecked."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message="Sparse (CSR|CSC|invariant)")
+        yield
+
+
+def sparse_product(matrix: Tensor, rows: Tensor) -> Tensor:
+    """A CSR matrix times each row of ``rows``."""
+    if len(rows) == 1:
+        return torch.mv(matrix, rows[0])[None]
+    return (matrix @ rows.T.contiguous()).T.contiguous()
+
+
+class Matrix(Builtin):
+    """``x -> M x`` on ``(B, n)``. ``M`` is ``(m, n)``, dense or sparse, or dense ``(B, m, n)``."""
+
+    matrix: Tensor
+
+    def __init__(self, matrix: Tensor) -> None:
+        super().__init__()
+        if hasattr(matrix, "tocoo"):  # A SciPy sparse matrix.
+            entries = matrix.tocoo()
+            index = torch.stack([torch.from_numpy(i).long() for i in (entries.row, entries.col)])
+            with quiet_sparse():
+                matrix = torch.sparse_coo_tensor(index, entries.data, entries.shape, device="cpu")
+        elif isinstance(matrix, Tensor) and matrix.is_sparse_csr and not matrix.requires_grad:
+            matrix = matrix.to_sparse_coo()  # Compressed layouts cannot be deep-copied.
+        self.hold("matrix", matrix)
+        if self.matrix.ndim not in ((2, 3) if self.matrix.layout == torch.strided else (2,)):
+            raise ValueError(
+                f"matrix has shape {tuple(self.matrix.shape)}. Give (m, n), or dense (B, m, n)."
+            )
+
+    def input_shape(self, output_shape: Shape) -> Shape:
+        return (output_shape[0], self.matrix.shape[-1])
+
+    def bind(self, space: Space, samples: Tensor | None = None) -> Map:
+        m, n = self.matrix.shape[-2:]
+        if space.shape[1:] != (n,):
+            raise ValueError(
+                f"A matrix of {m} x {n} acts on (B, {n}), got {space.shape}. Flatten each sample."
+            )
+        matrix = fit("matrix", self.matrix, space, samples, self.matrix.ndim == 3).to(space.dtype)
+        out = space.reshaped(m)
+        if matrix.layout != torch.strided:
+            return _sparse_map(matrix.to_sparse_coo().coalesce(), out)
+        stack = matrix if matrix.ndim == 3 else matrix[None]
+
+        def times(rows: Tensor, right: Tensor) -> Tensor:
+            return rows @ right[0] if len(right) == 1 else (rows[:, None] @ right)[:, 0]
+
+        return Map(
+            lambda x: times(x, stack.mT),
+            lambda y: times(y, stack.conj()),
+            out,
+            diagonal=lambda w: times(w.expand(out.shape), stack.square()),
+            shared=len(stack) == 1,
+            matrix=stack,
+        )
+
+
+def _sparse_map(matrix: Tensor, out: Space) -> Map:
+    (rows, columns), values, (m, n) = matrix.indices(), matrix.values(), matrix.shape
+
+    def by_entries(x: Tensor, weights: Tensor, read: Tensor, write: Tensor, size: int) -> Tensor:
+        return x.new_zeros(len(x), size).index_add(1, write, x.index_select(1, read) * weights)
+
+    def diagonal(w: Tensor) -> Tensor:
+        return by_entries(w.expand(out.shape), values.square(), rows, columns, n)
+
+    if values.requires_grad and torch.is_grad_enabled():
+        return Map(
+            lambda x: by_entries(x, values, columns, rows, m),
+            lambda y: by_entries(y, values.conj(), rows, columns, n),
+            out,
+            diagonal=diagonal,
+        )
+    with quiet_sparse():
+        ahead, back = matrix.detach().to_sparse_csr(), matrix.detach().t().to_sparse_csr()
+    pair = differentiable(
+        lambda x: sparse_product(ahead, x),
+        lambda y: sparse_product(back, y.conj().resolve_conj()).conj(),
+    )
+    return Map(*pair, out, diagonal=diagonal)
+
+
+class TProduct(Builtin):
+    """``x -> tensor * x`` in the t-product. ``tensor`` is ``(n3, m, n1)`` or ``(B, n3, m, n1)``."""
+
+    tensor: Tensor
+
+    def __init__(self, tensor: Tensor) -> None:
+        super().__init__()
+        self.hold("tensor", tensor)
+        if self.tensor.ndim not in (3, 4):
+            raise ValueError(
+                f"tensor has shape {tuple(self.tensor.shape)}. Give (n3, m, n1) or (B, n3, m, n1)."
+            )
+
+    def input_shape(self, output_shape: Shape) -> Shape:
+        self.require_dims(output_shape, 4, "(B, n3, m, n2)")
+        return (*output_shape[:2], self.tensor.shape[-1], output_shape[-1])
+
+    def bind(self, space: Space, samples: Tensor | None = None) -> Map:
+        n3, m, n1 = self.tensor.shape[-3:]
+        if len(space.shape) != 4 or space.shape[1:3] != (n3, n1):
+            raise ValueError(f"This t-product acts on (B, {n3}, {n1}, n2), got {space.shape}.")
+        tensor = fit("tensor", self.tensor.reshape(-1, n3, m, n1), space, samples, True)
+        slices = to_slices(tensor)
+
+        def product(factors: list[Tensor], x: Tensor) -> Tensor:
+            return from_slices([a @ b for a, b in zip(factors, to_slices(x), strict=True)], n3)
+
+        return Map(
+            lambda x: product(slices, x),
+            lambda y: product([group.mH for group in slices], y),
+            space.reshaped(n3, m, space.shape[-1]),
+            shared=len(tensor) == 1,
+        )

@@ -1,0 +1,97 @@
+"""Orthogonal Daubechies wavelets."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._checks import one_of, whole_number
+from ..linalg.batch import Space
+from .base import Builtin, Map, Shape, differentiable
+from .pointwise import unit_spectrum
+
+_MOMENTS = {"haar": 1} | {f"db{moments}": moments for moments in range(1, 11)}
+
+
+def _daubechies(moments: int) -> list[float]:
+    """The minimum-phase scaling filter with that many vanishing moments, by factorisation."""
+    taps = np.poly([-1.0] * moments)
+    for y in np.roots([math.comb(moments - 1 + k, k) for k in reversed(range(moments))]):
+        taps = np.convolve(taps, [1, -min(np.roots([1, 4 * y - 2, 1]), key=abs)])
+    return (taps.real * math.sqrt(2) / taps.real.sum()).tolist()
+
+
+class Wavelet(Builtin):
+    """The periodic 2-D wavelet transform, with all coefficients in one image.
+
+    ``wavelet`` is ``"haar"`` or ``"db1"`` to ``"db10"``. The layout is that of PyWavelets'
+    ``coeffs_to_array`` in periodization mode. Sides that ``2 ** levels`` does not divide are
+    padded with zeros, which keeps ``W'W = I``; ``adjoint`` then crops to the last input's size.
+    """
+
+    def __init__(self, wavelet: str = "db4", levels: int = 3) -> None:
+        super().__init__()
+        one_of("wavelet", wavelet, _MOMENTS)
+        self.wavelet, self.levels = wavelet, whole_number("levels", levels, 1)
+        self.low = _daubechies(_MOMENTS[wavelet])
+
+    def extra_repr(self) -> str:
+        return f"wavelet={self.wavelet!r}, levels={self.levels}"
+
+    def _padded(self, size: Shape) -> Shape:
+        return tuple(n + -n % 2**self.levels for n in size[-2:])
+
+    def input_shape(self, output_shape: Shape) -> Shape:
+        if self._last_input and self._padded(self._last_input) == output_shape[-2:]:
+            return (*output_shape[:-2], *self._last_input[-2:])
+        return output_shape
+
+    def bind(self, space: Space, samples: Tensor | None = None) -> Map:
+        self.require_dims(space.shape, 3, "(B, C, H, W)")
+        (height, width), (tall, wide) = space.shape[-2:], self._padded(space.shape)
+        taps, low = len(self.low), self.low
+        high = [(-1) ** k * low[taps - 1 - k] for k in range(taps)]
+        corners = [(..., slice(tall >> k), slice(wide >> k)) for k in range(self.levels)]
+        wrapped = {
+            n: (torch.arange(n + taps - 2, device=space.device) - (taps // 2 - 1)) % n
+            for n in {side >> k for side in (tall, wide) for k in range(self.levels)}
+        }
+
+        def analyze(x: Tensor) -> Tensor:
+            """One level down the rows, returned transposed."""
+            n = x.shape[-2]
+            extended, out = x.index_select(-2, wrapped[n]), x.new_zeros(x.shape)
+            for half, weights in zip(out.chunk(2, -2), (low, high), strict=True):
+                for k, weight in enumerate(weights):
+                    half.add_(extended[..., k : k + n - 1 : 2, :], alpha=weight)
+            return out.mT.contiguous()
+
+        def synthesize(c: Tensor) -> Tensor:
+            c = c.mT.contiguous()
+            n = c.shape[-2]
+            extended = c.new_zeros((*c.shape[:-2], n + taps - 2, c.shape[-1]))
+            for half, weights in zip(c.chunk(2, -2), (low, high), strict=True):
+                for k, weight in enumerate(weights):
+                    extended[..., k : k + n - 1 : 2, :].add_(half, alpha=weight)
+            return torch.zeros_like(c).index_add_(-2, wrapped[n], extended)
+
+        def forward(x: Tensor) -> Tensor:
+            out = torch.nn.functional.pad(x, (0, wide - width, 0, tall - height)).clone()
+            for corner in corners:
+                out[corner] = analyze(analyze(out[corner]))
+            return out
+
+        def adjoint(y: Tensor) -> Tensor:
+            out = y.clone()
+            for corner in reversed(corners):
+                out[corner] = synthesize(synthesize(out[corner]))
+            return out[..., :height, :width].contiguous()
+
+        return Map(
+            *differentiable(forward, adjoint),
+            space._replace(shape=(*space.shape[:-2], tall, wide)),
+            gram=lambda x: x,
+            spectrum=unit_spectrum,
+            isometry=True,
+        )

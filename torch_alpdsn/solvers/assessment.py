@@ -1,0 +1,107 @@
+"""The point to report, and how far from optimal it is."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..linalg.batch import choose, dot, norm, ratio
+from .point import Point
+from .problem import Problem
+from .units import Units
+
+# The share of a size at which it enters a residual's denominator when nothing else is there:
+# the precision's eps over this is the smallest tolerance that rounding lets every problem meet.
+ROUNDING = {torch.float64: 1e-6, torch.float32: 3e-3}
+# Terms that cancel at the optimum (a fit and its gradient, summands of the objective, the
+# differences of a flat image) still count by this share of their size.
+_CANCELLED = 1e-2
+# An iterate that runs off to infinity must not enlarge its own yardstick without limit.
+_RUNAWAY = 1e4
+
+
+@dataclass
+class Assessment:
+    x: Tensor
+    objective: Tensor
+    residual: Tensor
+
+
+def _project(problem: Problem, x: Tensor) -> Tensor:
+    """``x`` within the constraints that bear on it directly."""
+    for f, K in problem.terms:
+        if f.indicator and K.identity:
+            x = f.prox(x)
+    return x
+
+
+def _values(problem: Problem, x: Tensor, touching: Tensor, known: int | None = None) -> Tensor:
+    """Each term's value at ``x``. Constraints, whose violation the residual covers, count as 0.
+
+    Where ``K x`` lies outside a function's domain, its value at the proximal point stands in.
+    """
+    values = touching.clone()
+    for j, (f, K) in enumerate(problem.terms):
+        if not f.indicator and j != known:
+            value = f.value(K.forward(x))
+            values[:, j] = torch.where(value.isfinite(), value, touching[:, j])
+    return values
+
+
+def _report(
+    problem: Problem, work: Problem | None, point: Point, touching: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The best feasible version of the iterate, and its terms' values."""
+    polished = None if work is None else work.preconditioner.polish(problem, point)
+    direct = [j for j in problem.nonsmooth if problem.terms[j].K.identity]
+    shaping = next((j for j in direct if not problem.terms[j].f.indicator), None)
+    if polished is None and shaping is not None:
+        # The proximal point is exactly sparse or of low rank, and its value is known.
+        y = (point.argument(shaping) - point.p[shaping]) / point.sigma(shaping)
+        x = _project(problem, y)
+        return x, _values(problem, x, touching, shaping if x is y or x.equal(y) else None)
+    x = _project(problem, point.x)
+    values = _values(problem, x, touching)
+    if polished is None:
+        return x, values
+    polished = _project(problem, polished)
+    other = _values(problem, polished, touching)
+    return choose(other.sum(1) <= values.sum(1), (polished, other), (x, values))
+
+
+def assess(problem: Problem, units: Units, point: Point, polisher: Problem | None) -> Assessment:
+    """The relative KKT residual: the largest of stationarity, feasibility and complementarity.
+
+    ``polisher`` is the problem whose preconditioner may polish the reported point.
+    """
+    rounding, root = ROUNDING[problem.space.dtype], units.gain.sqrt()
+    length = torch.minimum(norm(point.x), _RUNAWAY * units.length)
+    length = torch.maximum(length, _CANCELLED * units.length)
+    touching, lagrangian, feasibility = [], 0, torch.zeros_like(length)
+    for j, (f, _) in enumerate(problem.terms):
+        u, p = point.u[j], point.p[j]
+        if f.smooth:
+            touching.append(f.value(u))
+            continue
+        slack = point.slack(j)
+        touching.append(f.value_given(u + slack, p))
+        lagrangian = lagrangian - dot(p, slack)
+        size = torch.minimum(norm(u), _RUNAWAY * root[:, j] * length)
+        size = size + max(_CANCELLED, 10 * rounding) * root[:, j] * length
+        feasibility = torch.maximum(feasibility, ratio(norm(slack), size))
+    values = torch.stack(touching, 1)
+    x, reported = _report(problem, polisher, point, values)
+
+    duals = (torch.stack([norm(p) for p in point.p], 1) * root).sum(1)
+    pulls = torch.minimum(point.pulls.sum(1) + _CANCELLED * duals, _RUNAWAY * units.force)
+    stationarity = ratio(norm(point.force), pulls + rounding * units.rounded_force(length))
+
+    objective = reported.sum(1)
+    gap = ((reported - values).sum(1) - lagrangian).abs()
+    size = objective.abs() + _CANCELLED * reported.abs().sum(1)
+    size = size + rounding * length * (_CANCELLED * pulls + rounding * units.rounded_force(length))
+    # A function without a value leaves only the other two measures.
+    complementarity = ratio(gap, size).nan_to_num(0)
+    residual = torch.stack([stationarity, feasibility, complementarity]).amax(0)
+    assess.parts = (stationarity, feasibility, complementarity)
+    return Assessment(x, objective, residual.nan_to_num(torch.inf, torch.inf))

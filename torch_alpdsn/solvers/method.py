@@ -1,0 +1,90 @@
+"""The interface between the shared loop and a method."""
+
+import time
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+import torch
+from torch import Tensor
+
+from .point import Multipliers, Point
+from .problem import Problem
+from .units import Units
+
+
+class Clock:
+    """Time since the start of a solve, which callbacks do not count towards."""
+
+    def __init__(self, limit: float | None) -> None:
+        self.limit, self.origin = limit, time.perf_counter()
+
+    def elapsed(self) -> float:
+        return time.perf_counter() - self.origin
+
+    def expired(self) -> bool:
+        return self.limit is not None and self.elapsed() >= self.limit
+
+    def rewind(self, to: float) -> None:
+        self.origin = time.perf_counter() - to
+
+
+@dataclass
+class Iterate:
+    """Where a method starts or stands: ``x``, the multipliers and the sweeps' penalties."""
+
+    x: Tensor
+    z: Multipliers
+    penalty: Tensor
+
+
+@dataclass
+class State:
+    """A method's state. Every tensor in it has the batch as dimension 0."""
+
+    point: Point
+    penalty: Tensor
+    #: Sweeps and Krylov steps so far.
+    work: Tensor
+
+
+@dataclass(frozen=True)
+class Context:
+    """What the loop tells a method."""
+
+    tol: float
+    clock: Clock
+    #: Whether float32 has the range for this problem.
+    single_fits: bool
+    warm: bool
+
+
+S = TypeVar("S", bound=State)
+
+
+class Method(ABC, Generic[S]):
+    """One method. Samples whose ``plan`` rows are equal take their next step together."""
+
+    name: str
+    default_max_iter: int
+    #: The iterations that one ``step`` takes, between two tests for convergence.
+    stride = 1
+    #: Iterations without progress after which a sample counts as stalled.
+    patience: int
+    polishes = False
+
+    @abstractmethod
+    def init(self, problem: Problem, units: Units, start: Iterate, context: Context) -> S: ...
+
+    def plan(self, problem: Problem, units: Units, state: S, residual: Tensor, context: Context) -> tuple[S, Tensor]:
+        """Take note of the residual, and describe each sample's next step by a row of integers."""
+        return state, torch.zeros_like(state.work)[:, None]
+
+    def label(self, plan: tuple[int, ...]) -> str:
+        return self.name
+
+    @abstractmethod
+    def step(
+        self, problem: Problem, units: Units, state: S, plan: tuple[int, ...], count: int, context: Context
+    ) -> S:
+        """Take ``count`` iterations."""

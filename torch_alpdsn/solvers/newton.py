@@ -1,0 +1,87 @@
+"""One damped semismooth Newton step, with a short Krylov solve and a step-length test."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..linalg.batch import choose, dot, ratio, spread
+from ..linalg.krylov import KrylovResult, cg
+from .point import Multipliers, Point, evaluate
+from .preconditioners import Preconditioner
+from .problem import Problem
+from .system import Damping, Reduction, advance, slacks
+from .units import Units, stiffness
+
+# F is evaluated with this share of the sweeps' penalty. Larger ones predict the active set from
+# too far ahead and make the steps diverge.
+PENALTY_SHARE = 0.3
+# The Krylov solve ends when its residual has fallen by this much, but takes some steps first.
+_FORCING, _LEAST_STEPS = 0.2, 5
+# A step is halved, at most this often, while the residual grows by more than this factor.
+_HALVINGS, _GROWTH_LIMIT = 3, 2.0
+
+
+def damping(problem: Problem, units: Units, penalty: Tensor, boldness: Tensor) -> Damping:
+    """``T``: at ``boldness`` 1 a step is about as long as a sweep, and it lengthens from there."""
+    return Damping(stiffness(problem, units, penalty) / boldness, 0.5 / (penalty * boldness[:, None]))
+
+
+def weighted_norm(f_x: Tensor, f_z: Multipliers, metric: Damping) -> Tensor:
+    """The norm in the metric of ``T^-1``, in which an exact proximal step cannot increase ``F``."""
+    squares = dot(f_x, f_x) / metric.primal
+    for j, slack in enumerate(f_z):
+        if slack is not None:
+            squares = squares + dot(slack, slack) / metric.dual[:, j]
+    return squares.sqrt().nan_to_num(torch.inf, torch.inf)
+
+
+class Step(NamedTuple):
+    point: Point
+    #: The new weighted residual, and its distance from the linear model's, both over the old one.
+    growth: Tensor
+    surprise: Tensor
+    length: Tensor
+    krylov: KrylovResult
+
+
+def newton_step(
+    problem: Problem,
+    work: Problem,
+    preconditioner: Preconditioner,
+    point: Point,
+    metric: Damping,
+    steps: Tensor,
+    most_steps: int,
+) -> Step:
+    reduction = Reduction(problem, work, point, metric)
+    inverse = preconditioner.invert_newton(reduction, problem, point)
+    solves = []
+
+    def solver(rhs: Tensor) -> Tensor:
+        limit = 1 if inverse.exact else most_steps
+        solves.append(
+            cg(reduction.system, rhs, inverse.apply, tol=_FORCING, max_iter=limit, min_iter=_LEAST_STEPS, steps=steps)
+        )
+        return solves[0].x
+
+    f_z = slacks(point)
+    direction = reduction.solve(point.force, f_z, solver)
+    before, length = weighted_norm(point.force, f_z, metric), torch.ones_like(metric.primal)
+    for halvings in range(_HALVINGS + 1):
+        trial = evaluate(problem, *advance(point, direction, length), point.penalty)
+        f_z = slacks(trial)
+        growth = ratio(weighted_norm(trial.force, f_z, metric), before)
+        accepted = growth < _GROWTH_LIMIT
+        if halvings == _HALVINGS:
+            trial = choose(growth.isfinite(), trial, point)
+        elif accepted.all():
+            break
+        length = torch.where(accepted, length, length / 2)
+    # The linear model predicts F = -T d at the end of a full step.
+    miss_x = torch.addcmul(trial.force, spread(metric.primal, direction.x), direction.x)
+    miss_z = tuple(
+        None if f is None or d is None else torch.addcmul(f, spread(metric.dual[:, j], d), d)
+        for j, (f, d) in enumerate(zip(f_z, direction.z, strict=True))
+    )
+    return Step(trial, growth, ratio(weighted_norm(miss_x, miss_z, metric), before), length, solves[0])

@@ -1,0 +1,27 @@
+"""Approximate inverses of the systems that sweeps and Newton steps solve."""
+
+import math
+from collections.abc import Sequence
+
+from ...linalg.batch import Space
+from ..problem import Term
+from .base import Inverse, Preconditioner
+from .dense import Dense
+from .grid import Grid
+from .pointwise import Pointwise
+
+__all__ = ["Dense", "Inverse", "Preconditioner", "choose"]
+
+# Up to this many unknowns, factorising a system without structure beats iterating on it.
+_FACTORIZED_SIZE = 1200
+
+
+def choose(terms: Sequence[Term], space: Space) -> Preconditioner:
+    """The preconditioner that suits the operators' structure."""
+    if all(K.pointwise or K.isometry for _, K in terms):
+        return Pointwise(terms, space)
+    if any(K.grid for _, K in terms) or len(space.shape) >= 4:
+        return Grid(terms, space)
+    if math.prod(space.shape[1:]) <= _FACTORIZED_SIZE and Dense.fits(terms, space):
+        return Dense(terms, space)
+    return Pointwise(terms, space)

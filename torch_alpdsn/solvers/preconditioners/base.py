@@ -1,0 +1,36 @@
+"""The interface of a preconditioner."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ...linalg.batch import Apply, Space
+from ..point import Point
+from ..problem import Problem, Term
+from ..system import Reduction, System
+
+
+class Inverse(NamedTuple):
+    """An approximation of ``H^-1``, and whether it is ``H^-1`` itself."""
+
+    apply: Apply
+    exact: bool
+
+
+class Preconditioner(ABC):
+    def __init__(self, terms: Sequence[Term], space: Space) -> None:
+        self.terms, self.space = terms, space
+
+    @abstractmethod
+    def invert(self, system: System) -> Inverse:
+        """For any system over these terms."""
+
+    def invert_newton(self, reduction: Reduction, problem: Problem, point: Point) -> Inverse:
+        """For the Newton system at ``point``, where knowing the active set may help."""
+        return self.invert(reduction.system)
+
+    def polish(self, problem: Problem, point: Point) -> Tensor | None:
+        """``x`` moved on to the face that the active set describes, if that can be done."""
+        return None

@@ -1,0 +1,88 @@
+"""What a solve returns."""
+
+import enum
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor
+
+
+class ConvergenceWarning(UserWarning):
+    """A solve, or the backward solve of a gradient, ended short of its tolerance."""
+
+
+class Status(enum.StrEnum):
+    """How one sample's solve ended. It equals its name in lower case; ``message`` advises."""
+
+    RUNNING = "running"
+    CONVERGED = "converged"
+    MAX_ITER = "max_iter"
+    MAX_TIME = "max_time"
+    STOPPED = "stopped"
+    STALLED = "stalled"
+    DIVERGED = "diverged"
+    NONFINITE_INPUT = "nonfinite_input"
+    NOTHING_OBSERVED = "nothing_observed"
+
+    @property
+    def message(self) -> str:
+        return _MESSAGES[self]
+
+    @property
+    def failed(self) -> bool:
+        """Whether the sample was never solved, so that its ``x`` is only a placeholder."""
+        return self in (Status.NONFINITE_INPUT, Status.NOTHING_OBSERVED)
+
+    def __str__(self) -> str:
+        return self.value if self is Status.CONVERGED else f"{self.value}: {self.message}"
+
+
+_MESSAGES = {
+    Status.RUNNING: "The solve is under way.",
+    Status.CONVERGED: "The residual is within tol.",
+    Status.MAX_ITER: "The iteration limit came first. Raise max_iter, or continue with warm_start.",
+    Status.MAX_TIME: "The time limit came first. Raise max_time, or continue with warm_start.",
+    Status.STOPPED: "The callback stopped the solve. Continue with warm_start.",
+    Status.STALLED: "The residual stopped falling. Loosen tol, use float64 or a larger weight, "
+    "and check that the problem is feasible and bounded.",
+    Status.DIVERGED: "The iterates grew without limit, so the problem is likely infeasible or "
+    "unbounded. Check its constraints.",
+    Status.NONFINITE_INPUT: "This sample's data or parameters hold NaN or inf, or a smooth "
+    "function is not finite at the start. Replace or mask those values.",
+    Status.NOTHING_OBSERVED: "No entry of this sample is observed. Check its mask.",
+}
+
+
+@dataclass(frozen=True)
+class Record:
+    """One iteration. Tensors are per sample; a finished sample repeats its last values."""
+
+    iteration: int
+    #: Seconds since the start, without the time spent in the callback.
+    time: float
+    #: Per sample: "start", "sweeps", "newton", a first-order method's name, or "" once finished.
+    step: tuple[str, ...]
+    residual: Tensor
+    objective: Tensor
+    #: The sweeps and Krylov steps so far: each costs at most one product with ``A'A``.
+    work: Tensor
+
+
+@dataclass(frozen=True)
+class Result:
+    """The solution ``x`` and, per sample, how the solve went."""
+
+    x: Any
+    converged: Tensor
+    status: tuple[Status, ...]
+    objective: Tensor
+    #: The relative KKT residual that ``tol`` bounds.
+    residual: Tensor
+    iterations: Tensor
+    #: An upper bound on the objective's error; inf where the problem gives none.
+    gap: Tensor
+    #: One ``p_j`` for each term, with ``sum K_j' p_j = 0`` at the optimum.
+    multipliers: tuple[Tensor, ...] = field(repr=False)
+    history: tuple[Record, ...] = field(repr=False)
+    #: What a warm start resumes from.
+    _iterate: Any = field(repr=False)

@@ -1,0 +1,70 @@
+"""Symmetric Gauss-Seidel ADMM on the dual of tensor completion, the paper's rival there."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._checks import positive, whole_number
+from ..linalg.batch import spread
+from .method import Context, Iterate, Method, State
+from .point import evaluate
+from .problem import Problem
+from .units import Units
+
+_MULTIPLIER_STEP = (1 + math.sqrt(5)) / 2 - 1e-3
+
+
+@dataclass
+class SgsAdmm(Method[State]):
+    """For the terms of ``complete``: masked error, a linear term, the TNN and perhaps a box.
+
+    The dual has one block for each of the error (``v``), the box (``w``) and the norm (``y``),
+    tied by ``v + slope + y + w = 0`` with the multiplier ``x``. A sweep updates ``v, w, v`` and
+    then ``y``. ``penalty`` is the paper's sigma; ``None`` takes it from the data's scale.
+    """
+
+    penalty: float | None = None
+    check_every: int = 10
+
+    name = "sgs-admm"
+    default_max_iter = 5_000
+    patience = 1_000
+
+    def __post_init__(self) -> None:
+        self.stride = whole_number("check_every", self.check_every, 1)
+
+    def init(self, problem: Problem, units: Units, start: Iterate, context: Context) -> State:
+        if self.penalty is None:
+            inverse = 10 * units.penalty[:, problem.nonsmooth[:1]]
+        else:
+            inverse = torch.full_like(units.penalty[:, :1], 1 / positive("penalty", self.penalty))
+        penalty = inverse.expand_as(units.penalty)
+        work = torch.zeros(len(problem), dtype=torch.long, device=problem.space.device)
+        return State(evaluate(problem, start.x, start.z, penalty), penalty, work)
+
+    def step(
+        self, problem: Problem, units: Units, state: State, plan: tuple[int, ...], count: int, context: Context
+    ) -> State:
+        (error, mask), *linear = (problem.terms[j] for j in problem.smooth)
+        spectral, *boxes = (problem.terms[j].f for j in problem.nonsmooth)
+        x, zeros = state.point.x, problem.space.zeros()
+        y, *held = (state.point.multiplier(j) for j in problem.nonsmooth)
+        rho, seen = spread(state.penalty[:, 0], x), mask.forward(zeros + 1)
+        slope, target = sum((f.gradient(zeros) for f, _ in linear), zeros), -error.gradient(zeros)
+
+        def fit(rest: Tensor) -> Tensor:
+            return seen * (rho * (x - target) - rest) / (1 + rho)
+
+        for _ in range(count):
+            rest = slope + y
+            for k, box in enumerate(boxes):
+                held[k] = box.resolve_conjugate(rho * x - rest - fit(rest + held[k]), rho)[0]
+            others = sum(held, slope)
+            others = others + fit(others + y)
+            y = spectral.resolve_conjugate(rho * x - others, rho)[0]
+            x = x - (_MULTIPLIER_STEP / rho) * (others + y)
+        found = dict(zip(problem.nonsmooth, (y, *held), strict=True))
+        z = tuple(found.get(j) for j in range(len(problem.terms)))
+        return State(evaluate(problem, x, z, state.penalty), state.penalty, state.work + count)

@@ -1,0 +1,118 @@
+"""Linear systems in the primal variable, and the reduction of the Newton system to one."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..linalg.batch import Apply, Space, add_all, spread
+from ..linalg.symmetric import Symmetric
+from .point import Multipliers, Point
+from .problem import Problem, Term
+
+
+def uniform(scalars: Tensor, space: Space) -> Symmetric:
+    """Per-sample multiples of the identity on ``space``."""
+    return Symmetric(scalars.to(space.dtype).reshape(-1, *[1] * (len(space.shape) - 1)))
+
+
+class System:
+    """``H = shift I + sum_j K_j' W_j K_j``."""
+
+    def __init__(
+        self, terms: Sequence[Term], weights: Sequence[Symmetric], shift: Tensor, space: Space
+    ) -> None:
+        self.terms, self.weights, self.space = terms, weights, space
+        self.shift = uniform(shift, space).diagonal
+        #: The part of ``H`` that is known to be diagonal, and the terms that are not in it.
+        self.diagonal, self.rest = self.shift, []
+        for j, ((_, K), weight) in enumerate(zip(terms, weights, strict=True)):
+            if K.pointwise and K.diagonal and weight.pointwise:
+                self.diagonal = self.diagonal + K.diagonal(weight.diagonal)
+            else:
+                self.rest.append(j)
+
+    def __call__(self, d: Tensor) -> Tensor:
+        out = self.diagonal * d
+        for j in self.rest:
+            K, weight = self.terms[j].K, self.weights[j]
+            if weight.uniform:
+                out = torch.addcmul(out, spread(weight.diagonal, d), K.normal(d))
+            else:
+                out = out + K.adjoint(weight(K.forward(d)))
+        return out
+
+
+@dataclass
+class Damping:
+    """``T = diag(primal, dual)``, with ``primal`` of shape ``(B,)`` and ``dual`` ``(B, terms)``."""
+
+    primal: Tensor
+    dual: Tensor
+
+
+class Direction(NamedTuple):
+    x: Tensor
+    z: Multipliers
+
+
+class Reduction:
+    """``(J + T) d = -F`` with the multipliers eliminated, in the precision of ``work``.
+
+    With ``R = ((I - D) / sigma + tau_z)^-1``, the system in ``d_x`` has the weight
+    ``sigma D + D R D`` for each nonsmooth term, and ``d_z = R (D K d_x - F_z)``.
+    """
+
+    def __init__(self, problem: Problem, work: Problem, point: Point, damping: Damping) -> None:
+        self.work, self.dtype = work, work.space.dtype
+        self.jacobians = {j: point.jacobian(problem, j) for j in problem.nonsmooth}
+        self.penalty, self.damping = point.penalty, damping
+        self.coupling = {j: self.of_jacobian(j, lambda d, r, sigma: d * r) for j in self.jacobians}
+        weights = [
+            f.hessian(point.u[j].to(self.dtype))
+            if f.smooth
+            else self.of_jacobian(j, lambda d, r, sigma: d * (sigma + d * r))
+            for j, (f, _) in enumerate(work.terms)
+        ]
+        self.system = System(work.terms, weights, damping.primal, work.space)
+
+    def of_jacobian(self, j: int, formula: Callable[[Tensor, Tensor, Tensor], Tensor]) -> Symmetric:
+        def g(d: Tensor) -> Tensor:
+            sigma, tau = spread(self.penalty[:, j], d), spread(self.damping.dual[:, j], d)
+            return formula(d, sigma / (1 - d + sigma * tau), sigma)
+
+        return self.jacobians[j].map(g, self.dtype)
+
+    def solve(self, f_x: Tensor, f_z: Multipliers, solver: Apply) -> Direction:
+        """``d``, given ``solver`` for the reduced system."""
+        slack = {j: f.to(self.dtype) for j, f in enumerate(f_z) if f is not None}
+        pulled = {j: self.coupling[j](f) for j, f in slack.items()}
+        terms = self.work.terms
+        d_x = solver(add_all([-f_x.to(self.dtype), *(terms[j].K.adjoint(pulled[j]) for j in slack)]))
+
+        def dual(j: int) -> Tensor:
+            # R = r0 (I + D R / sigma), with r0 its value at D = 0, so one product serves both.
+            sigma = spread(self.penalty[:, j], slack[j])
+            r0 = sigma / (1 + sigma * spread(self.damping.dual[:, j], slack[j]))
+            return self.coupling[j](terms[j].K.forward(d_x)) - r0 * (slack[j] + pulled[j] / sigma)
+
+        d_z = tuple(dual(j).to(f.dtype) if f is not None else None for j, f in enumerate(f_z))
+        return Direction(d_x.to(f_x.dtype), d_z)
+
+
+def slacks(point: Point) -> Multipliers:
+    """``F_z``."""
+    return tuple(None if z is None else point.slack(j) for j, z in enumerate(point.z))
+
+
+def advance(point: Point, direction: Direction, length: Tensor) -> Direction:
+    """``(x, z) + length * direction``."""
+
+    def move(start: Tensor, step: Tensor) -> Tensor:
+        return torch.addcmul(start, spread(length, step), step)
+
+    pairs = zip(point.z, direction.z, strict=True)
+    z = tuple(None if a is None or b is None else move(a, b) for a, b in pairs)
+    return Direction(move(point.x, direction.x), z)
