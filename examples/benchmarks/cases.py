@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import torch
-from skimage import color, data, transform
+from skimage import color, data, transform, util
 from torch import Tensor
 
 from torch_alpdsn import operators as op
@@ -50,7 +50,7 @@ def image(name: str, size: tuple[int, int], colour: bool = False) -> Tensor:
     if name == "phantom":
         pixels = transform.resize(data.shepp_logan_phantom(), size, order=0, anti_aliasing=False)
     else:
-        pixels = getattr(data, name)()
+        pixels = util.img_as_float(getattr(data, name)())
         pixels = color.rgb2gray(pixels) if pixels.ndim == 3 and not colour else pixels
         pixels = transform.resize(pixels, size)
     return torch.from_numpy(pixels).reshape(1, *size, -1).permute(0, 3, 1, 2).contiguous()

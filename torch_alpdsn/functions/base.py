@@ -32,6 +32,8 @@ class Function:
     indicator = False
     #: Positively homogeneous, as a norm is.
     homogeneous = False
+    #: Its proximal map factorises a matrix, and so costs far more than its Jacobian's action.
+    factorizes = False
     #: The attributes that broadcast against the argument, and those with one number a sample.
     entrywise: ClassVar[tuple[str, ...]] = ()
     scalars: ClassVar[tuple[str, ...]] = ()
@@ -185,6 +187,7 @@ class Conjugate(Function):
     def __init__(self, function: Function) -> None:
         self.inner = function
         self.indicator, self.homogeneous = function.homogeneous, function.indicator
+        self.factorizes = function.factorizes
 
     def conjugate(self) -> Function:
         return self.inner

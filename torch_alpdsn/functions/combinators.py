@@ -22,7 +22,7 @@ class _Wrapper(Function):
     def wrap(self, function: Function) -> None:
         self.inner = function
         self.smooth, self.quadratic = function.smooth, function.quadratic
-        self.indicator = function.indicator
+        self.indicator, self.factorizes = function.indicator, function.factorizes
 
 
 class Shifted(_Wrapper):

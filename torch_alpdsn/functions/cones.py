@@ -59,7 +59,7 @@ class _Congruence(Jacobian):
 class PSDCone(ConvexSet):
     """The indicator of symmetric positive semidefinite matrices, in the last two axes."""
 
-    homogeneous = True
+    homogeneous = factorizes = True
 
     def resolve(self, u: Tensor, step: Tensor) -> Resolved:
         if u.ndim < 3 or u.shape[-1] != u.shape[-2]:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..linalg import singular, tubal
-from ..linalg.batch import Apply, ratio, spread, total
+from ..linalg.batch import Apply, norm, ratio, spread, total
 from ..linalg.symmetric import Symmetric
 from .base import Conjugate, ConvexSet, Resolved
 from .jacobians import Complement, Jacobian, with_derivative
@@ -80,6 +80,7 @@ class SpectralNormBall(ConvexSet):
     """The indicator of matrices (the last two axes) with no singular value above ``radius``."""
 
     scalars = ("radius",)
+    factorizes = True
     fourier = False
 
     def __init__(self, radius: Parameter = 1.0) -> None:
@@ -125,14 +126,24 @@ class TensorSpectralNormBall(SpectralNormBall):
     fourier = True
 
 
-class NuclearNorm(Conjugate):
+class _Nuclear(Conjugate):
+    inner: SpectralNormBall
+
+    def slope(self, center: Tensor, away: Tensor, steep: Tensor) -> Tensor:
+        # A subgradient at full rank has this size, so no factorisation is needed.
+        matrices = 1 if self.inner.fourier else math.prod(away.shape[1:-2])
+        size = scalars_like(self.inner.radius, away) * math.sqrt(matrices * min(away.shape[-2:]))
+        return away * torch.minimum(ratio(size, spread(norm(away), away)), steep)
+
+
+class NuclearNorm(_Nuclear):
     """``weight`` times the sum of the singular values of the last two axes."""
 
     def __init__(self, weight: Parameter = 1.0) -> None:
         super().__init__(SpectralNormBall(per_sample("weight", weight)))
 
 
-class TensorNuclearNorm(Conjugate):
+class TensorNuclearNorm(_Nuclear):
     """``weight`` times the mean nuclear norm of the Fourier slices of ``(B, n3, n1, n2)``."""
 
     def __init__(self, weight: Parameter = 1.0) -> None:

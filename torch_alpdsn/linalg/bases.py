@@ -221,6 +221,36 @@ class PlanarCosine(Basis):
         return self._permute(x, self.unorder)
 
 
+class Tailored(Basis):
+    """The eigenvectors of a separable map ``rows @ x @ columns'``, whatever its edges.
+
+    ``frequencies`` are those of cosines with the same energy in their differences.
+    """
+
+    edge = "tailored"
+
+    def __init__(self, space: Space, rows: Tensor, columns: Tensor) -> None:
+        super().__init__(space, 2)
+        self.vectors, self.frequencies, powers = [], [], []
+        for matrix in (rows, columns):
+            gram = matrix.T @ matrix
+            differences = torch.eye(len(gram), dtype=gram.dtype, device=gram.device).diff(dim=0)
+            # A trace of the Laplacian keeps smooth and rough vectors of equal gain apart.
+            vectors = torch.linalg.eigh(gram - 1e-6 * gram.max() * differences.T @ differences)[1]
+            roughness = vectors.diff(dim=0).norm(dim=0).div(2).clamp(max=1)
+            self.vectors.append(vectors.to(space.device, space.dtype))
+            self.frequencies.append((2 * roughness.asin()).to(space.device, space.dtype))
+            powers.append((matrix @ vectors).square().sum(0).to(space.device, space.dtype))
+        #: The spectrum of the map's normal operator.
+        self.power = torch.outer(*powers)
+
+    def analyze(self, x: Tensor) -> Tensor:
+        return self.vectors[0].T @ x @ self.vectors[1]
+
+    def synthesize(self, coefficients: Tensor) -> Tensor:
+        return self.vectors[0] @ coefficients @ self.vectors[1].T
+
+
 def basis_for(edge: str, space: Space, dims: int) -> Basis:
     """The fastest transform for ``edge``: circular, complex, symmetric or reflect."""
     if edge == "symmetric" and dims == 2 and max(space.shape[-2:]) > _LONGEST_PLANAR_MATRIX_AXIS:

@@ -28,20 +28,22 @@ class _Recurrence:
     """
 
     def __init__(
-        self, matrix: Apply, rhs: Tensor, inverse: Apply | None, steps: Tensor, definite: bool
+        self, matrix: Apply, rhs: Tensor, inverse: Apply | None, definite: bool, split: bool = False
     ) -> None:
         self.matrix, self.inverse, self.definite = matrix, inverse or (lambda r: r), definite
-        self.r, self.steps = rhs, steps
-        self.running = (steps > 0) & (norm(rhs) > 0)
-        self.iterations = torch.zeros_like(steps)
+        self.r, self.running = rhs, norm(rhs) > 0
+        self.iterations = torch.zeros_like(self.running, dtype=torch.long)
+        # The preconditioner's matrix times the direction, which obeys the direction's recurrence.
+        self.known = rhs if split else None
         self.direction = self.inverse(rhs)
         self.energy = dot(rhs, self.direction)
 
     def advance(self) -> tuple[Tensor, Tensor]:
         direction, image = self.direction, self.matrix(self.direction)
+        image = image if self.known is None else image + self.known
         curvature = dot(direction, image)
         sound = curvature > 0 if self.definite else curvature != 0
-        self.running = self.running & sound & (self.iterations < self.steps)
+        self.running = self.running & sound
         length = ratio(self.energy, curvature * self.running).nan_to_num(0, 0, 0)
         self.running = self.running & (length != 0)
         self.iterations = self.iterations + self.running
@@ -50,15 +52,15 @@ class _Recurrence:
         previous, self.energy = self.energy, dot(self.r, y)
         momentum = ratio(self.energy, previous * self.running).nan_to_num(0, 0, 0)
         self.direction = torch.addcmul(y, spread(momentum, direction), direction)
+        if self.known is not None:
+            self.known = torch.addcmul(self.r, spread(momentum, direction), self.known)
         return length, direction
 
 
-def _prepare(rhs: Tensor, max_iter: int, steps: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+def _normalized(rhs: Tensor) -> tuple[Tensor, Tensor]:
     """The right-hand side scaled to entries of at most 1, so that no square underflows."""
     scale = spread(rhs.detach().abs().flatten(1).amax(1), rhs)
-    if steps is None:
-        steps = torch.full(rhs.shape[:1], max_iter, device=rhs.device)
-    return rhs / scale.masked_fill(scale == 0, 1), scale, steps
+    return rhs / scale.masked_fill(scale == 0, 1), scale
 
 
 def cg(
@@ -69,16 +71,17 @@ def cg(
     tol: float | Tensor = 1e-6,
     max_iter: int = 1000,
     min_iter: int = 0,
-    steps: Tensor | None = None,
+    split: bool = False,
 ) -> KrylovResult:
     """Solve ``matrix(x) = rhs`` for a symmetric positive semidefinite map, from zero.
 
     ``preconditioner`` applies an approximate inverse. A sample stops, after ``min_iter`` steps or
-    more, when its residual has fallen by ``tol`` in the preconditioner's norm; ``steps`` gives it
-    a limit of its own below ``max_iter``. Autograd can differentiate the steps.
+    more, when its residual has fallen by ``tol`` in the preconditioner's norm. With ``split``,
+    ``matrix`` is only the system less the matrix that the preconditioner inverts exactly (Eisenstat's
+    trick). Autograd can differentiate the steps.
     """
-    rhs, scale, steps = _prepare(rhs, max_iter, steps)
-    recurrence = _Recurrence(matrix, rhs, preconditioner, steps, definite=True)
+    rhs, scale = _normalized(rhs)
+    recurrence = _Recurrence(matrix, rhs, preconditioner, definite=True, split=split)
     first, x = recurrence.energy, torch.zeros_like(rhs)
     exhausted = torch.finfo(rhs.dtype).eps ** 2
     for step in range(1, max_iter + 1):
@@ -106,8 +109,8 @@ def qmr(
     This is Freund and Nachtigal's symmetric QMR, written as minimal-residual smoothing of the
     conjugate-direction iterates. A sample stops when its residual has fallen by ``tol``.
     """
-    rhs, scale, steps = _prepare(rhs, max_iter, None)
-    recurrence = _Recurrence(matrix, rhs, preconditioner, steps, definite=False)
+    rhs, scale = _normalized(rhs)
+    recurrence = _Recurrence(matrix, rhs, preconditioner, definite=False)
     rough = x = torch.zeros_like(rhs)
     r, first = rhs, norm(rhs)
     quasi, residual = first**2, ratio(first, first)

@@ -88,8 +88,38 @@ def multiplier(factors: Factors, hermitian: Tensor, skew: Tensor, rest: Tensor) 
 
 
 class Tracker:
-    """Singular-value thresholding of a sequence of nearby matrices."""
+    """Singular-value thresholding of a sequence of nearby matrices, for warm-up sweeps.
+
+    While the rank is low, it follows the leading subspace by one power step a call and factorises
+    only that. Otherwise it takes a full factorisation.
+    """
+
+    def __init__(self) -> None:
+        self.basis: Tensor | None = None
 
     def __call__(self, matrices: Tensor, threshold: Tensor) -> Tensor:
-        factors = factorize(matrices, threshold)
-        return compose(factors, (factors.values - threshold).relu())
+        height = matrices.shape[-2]
+        basis = None
+        if self.basis is not None:
+            basis = torch.linalg.qr(matrices @ (matrices.mH @ self.basis)).Q
+        reduced = matrices if basis is None else basis.mH @ matrices
+        wide = reduced.to(torch.promote_types(reduced.dtype, WIDE)).nan_to_num(0, 0, 0)
+        left, sizes = gram_basis(wide)
+        left, sizes = left.to(matrices.dtype), sizes.to(threshold.dtype)
+        rank = int((sizes > threshold).sum(-1).max())
+        RANKS.append((rank,basis is not None))
+        if basis is not None and rank == sizes.shape[-1]:
+            self.basis = None
+            return self(matrices, threshold)
+        width = rank + _SPARE + rank // 4
+        outer = left[..., :width] if basis is None else basis @ left[..., :width]
+        if width > height * _TRACKED_SHARE:
+            self.basis = None
+        else:
+            # Rows of the matrices stand in for directions that the basis lacks so far.
+            self.basis = torch.cat([outer, matrices[..., : width - outer.shape[-1]]], -1)
+        keep = (1 - threshold / sizes[..., :rank]).nan_to_num(0).relu()
+        return (outer[..., :rank] * keep[..., None, :]) @ (left[..., :rank].mH @ reduced)
+
+
+RANKS=[];WIDE=torch.float64;_SPARE=8;_TRACKED_SHARE=.4

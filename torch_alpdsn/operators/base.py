@@ -36,6 +36,8 @@ class Map:
     spectrum: Callable[[Basis], Spectrum] | None = None
     #: The kind of edge (see ``basis_for``) that suits it, and the number of axes it spans.
     grid: tuple[str, int] | None = None
+    #: A basis of its own that suits it better, where it can offer one.
+    basis: Callable[[], Basis | None] | None = None
     #: ``w -> diag(K' diag(w) K)``; with ``pointwise``, that matrix has no other entries.
     diagonal: Apply | None = None
     pointwise: bool = False

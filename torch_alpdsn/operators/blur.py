@@ -6,11 +6,13 @@ import torch
 from torch import Tensor
 
 from .._checks import one_of, positive, whole_number
-from ..linalg.bases import Basis
+from ..linalg.bases import Basis, Tailored
 from ..linalg.batch import Apply, Space, add_all
 from .base import Builtin, Map, Shape, Spectrum, complexified, fit, real_space
 
 PADDINGS = ("reflect", "symmetric", "replicate", "circular", "zeros", "valid")
+# Up to this side, the dense eigenvectors of a separable blur are worth their cubic cost.
+_LONGEST_TAILORED_SIDE = 1024
 
 
 def gaussian_kernel(
@@ -86,19 +88,30 @@ class Blur(Builtin):
                     "leaves no valid pixel. Use a smaller kernel or another padding."
                 )
         edge = _natural_edge(self.padding, kernel)
+        # Whether that edge's basis diagonalises the blur exactly.
+        suits = self.padding == edge and (edge == "circular" or (edge == "symmetric" and h % 2 == w % 2 == 1))
+
+        tailored: dict[Basis, Tensor] = {}
+
+        def own_basis() -> Basis | None:
+            sides = _separated(kernel, (height, width), self.padding)
+            basis = None if sides is None else Tailored(space, *sides)
+            tailored.update({} if basis is None else {basis: basis.power})
+            return basis
 
         def spectrum(basis: Basis) -> Spectrum:
+            if basis in tailored:
+                return Spectrum(tailored[basis], False)
             responses = basis.response(kernel, (h // 2, w // 2))
             power = add_all(r.real.square() + r.imag.square() for r in responses) / len(responses)
-            exact = basis.edge == self.padding == edge and edge != "reflect"
-            return Spectrum(power, exact and (edge == "circular" or h % 2 == w % 2 == 1))
+            return Spectrum(power, suits and basis.edge == edge)
 
         if self.padding == "circular":
             forward, adjoint, gram = _circular(kernel, (height, width))
         else:
             forward, adjoint = _padded(kernel, (height, width), self.padding)
             gram = None
-        return Map(forward, adjoint, out, gram, spectrum, (edge, 2), shared=len(kernel) == 1)
+        return Map(forward, adjoint, out, gram, spectrum, (edge, 2), None if suits else own_basis, shared=len(kernel) == 1)
 
 
 def _natural_edge(padding: str, kernel: Tensor) -> str:
@@ -148,6 +161,21 @@ def _sources(positions: Tensor, n: int, padding: str) -> Tensor:
     period, turn = (2 * n, 2 * n - 1) if padding == "symmetric" else (max(2 * n - 2, 1), 2 * n - 2)
     positions = positions % period
     return torch.minimum(positions, turn - positions)
+
+
+def _separated(kernel: Tensor, size: Shape, padding: str) -> tuple[Tensor, Tensor] | None:
+    """For one kernel of rank 1, the blur's matrix along each axis, in float64 on the CPU."""
+    if kernel.shape[:-2].numel() > 1 or max(size) > _LONGEST_TAILORED_SIDE:
+        return None
+    taps = kernel.detach().reshape(kernel.shape[-2:]).cpu().double()
+    left, values, right = torch.linalg.svd(taps.nan_to_num(0, 0, 0))
+    if values[1:].sum() > 1e-5 * values[0]:
+        return None
+    sides = []
+    for profile, n in zip((left[:, 0] * values[0], right[0]), size, strict=True):
+        units = torch.eye(n, dtype=taps.dtype, device="cpu")[:, None]
+        sides.append(_padded(profile[None], (1, n), padding)[0](units)[:, 0].T)
+    return sides[0], sides[1]
 
 
 def _padded(kernel: Tensor, size: Shape, padding: str) -> tuple[Apply, Apply]:

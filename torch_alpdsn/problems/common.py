@@ -30,7 +30,7 @@ from ..solvers.result import ConvergenceWarning, Result, Status
 METHODS: dict[str, type[Method[Any]]] = {
     method.name: method for method in (Alpdsn, Paper, Admm, Pd3o, Pdfp, CondatVu)
 }
-DEFAULT_TOL = {torch.float64: 1e-6, torch.float32: 1e-4}
+DEFAULT_TOL = {torch.float64: 1e-5, torch.float32: 5e-5}
 _BACKWARD_MAX_ITER = 10_000
 
 P = ParamSpec("P")

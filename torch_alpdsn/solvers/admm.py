@@ -46,8 +46,7 @@ class Admm(Method[State]):
         return State(evaluate(problem, start.x, start.z, penalty), penalty, work)
 
     def sweeper(self, problem: Problem, units: Units, state: State) -> Sweeper:
-        steps = torch.full_like(state.work, self.cg_steps)
-        sweeper = Sweeper(problem, problem, state.point, steps, self.cg_steps, recycle=False)
+        sweeper = Sweeper(problem, problem, state.point, self.cg_steps, recycle=False)
         sweeper.tune(state.penalty, stiffness(problem, units, state.penalty))
         return sweeper
 
@@ -68,5 +67,5 @@ class Admm(Method[State]):
             factor = torch.where((state.work < _BALANCED_SWEEPS) & (wish > 0), wish.sqrt().clamp(0.25, 4), 1)
             penalty[:, problem.nonsmooth] *= factor[:, None]
             penalty = bounded(units, penalty)
-        work = state.work + max(sweeper.count, sweeper.applications)
+        work = state.work + sweeper.cost
         return State(evaluate(problem, *sweeper.iterate(), penalty), penalty, work)

@@ -1,162 +1,195 @@
-"""The default method: cycles of sweeps to find the active set, then Newton steps.
+"""The default method: cycles of sweeps to find the active set, then Newton steps where they pay.
 
-Newton steps go on while they pass a nonmonotone test against the best residual. Otherwise the
-method returns to the best point and sweeps again, with a cycle that narrows to plain ADMM.
+The safeguard: a Newton phase lasts while it lowers the best residual by a fixed factor within a
+bounded number of steps. Otherwise the method returns to the best point and sweeps again, and each
+cycle that gains nothing narrows the next, towards plain ADMM. So either the residual falls
+geometrically along a subsequence, or the iterates become those of a convergent splitting method.
 """
 
-import os
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..linalg.batch import choose, norm, ratio
+from ..linalg.batch import choose
 from . import newton
+from .cycle import Schedule, run_cycle
 from .method import Context, Iterate, Method, State
-from .point import evaluate
+from .point import Multipliers, evaluate
 from .preconditioners import Dense
 from .problem import Problem
-from .sweeps import Sweeper
-from .system import Direction
-from .units import Units, bounded, stiffness
+from .tuning import Tuning, tuning_for
+from .units import Units, stiffness
 
-K = dict(lo=0.1, hi=10, first=24, grow=1.5, longest=320, relax=1.8, bal=1.0, smooth=0.5, clamp=8, minc=3, kry=10, up=1.1, sup=0.35, big=2.0, floor=0.02, cost=1000, icost=100, inner=1, tail=1, th0=1, stall=0.5)
-K.update(eval(os.environ.get("KK", "{}")))
-_LEVELS = 8
+# Cycles lengthen by half each time, as the error that is left gets slower.
+_CYCLE_GROWTH, _LONGEST_CYCLE = 1.5, 320
+# Newton starts when the sweeps' rate promises more than this many further sweeps. Sweeps go on for
+# longer where their linear step is sound, and longer still where it is exact and so cheap.
+_WORTH_NEWTON, _WORTH_NEWTON_SOUND, _WORTH_NEWTON_EXACT = 60, 1500, 4000
+_SOUND_SWEEP = 0.2
+# The nonmonotone test: the best residual must fall by this factor within this many steps (more
+# after each failure), and no step may exceed it by the last factor.
+_DECREASE, _MEMORY, _BLOW_UP = 0.7, 15, 1e3
+# A cycle that does not reach this share of the last residual narrows the next by this factor.
+_SWEEP_DECREASE, _NARROWING = 0.95, 0.8
+_MOST_KRYLOV = 1000
+# Linear solves that leave more than this share of their residual get more steps.
+_POOR_SOLVE, _POOR_SWEEP, _GOOD_SWEEP, _MOST_INNER = 0.6, 0.45, 0.1, 16
+# Float32 serves until the residual is this small, or the systems' condition this large.
+_SINGLE_RESIDUAL, _SINGLE_CONDITION = 2e-6, 1e4
+#: Up to this many unknowns a factorisation is cheaper than the overhead of Krylov steps.
+SMALL = 400
+_DENSE_INSTEAD_OF_KRYLOV = 60
 
 
 class Plan(NamedTuple):
     newton: int
-    #: Work in the data's precision rather than float32.
+    #: Work in the data's precision rather than in float32.
     full: int
     dense: int
-    #: The most sweeps of a cycle or Krylov steps of a Newton step.
+    #: The sweeps of a cycle, or the most Krylov steps of a Newton step.
     length: int
+    #: Krylov steps in each sweep.
     inner: int
     #: Return to the best point first.
     retreat: int
+    #: The first cycle of a cold start.
+    opening: int
 
 
 @dataclass
 class HybridState(State):
     in_newton: Tensor
-    #: Where sweeps resume if Newton fails, and the residual there.
-    refuge: tuple[Tensor, tuple[Tensor | None, ...]]
+    #: The point to return to if Newton fails, and its residual.
+    refuge: tuple[Tensor, Multipliers]
     reference: Tensor
+    #: Newton steps since the reference last fell; Newton phases that failed.
     misses: Tensor
-    cycles: Tensor
     failures: Tensor
-    wait: Tensor
+    #: Cycles done, and the count from which Newton may start.
+    cycles: Tensor
+    ready: Tensor
+    swing: Tensor
+    inner: Tensor
+    leftover: Tensor
     boldness: Tensor
     krylov: Tensor
-    inner: Tensor
-    swing: Tensor
-    stalls: Tensor
-    inexact: Tensor
+
+
+def _cycle_length(tuning: Tuning, cycles: Tensor) -> Tensor:
+    length = (tuning.first_cycle * _CYCLE_GROWTH ** cycles.float()).clamp(max=_LONGEST_CYCLE)
+    return (length / tuning.levels).round().long() * tuning.levels
 
 
 class Alpdsn(Method[HybridState]):
     name = "alpdsn"
-    default_max_iter = 2000
-    patience = 200
+    default_max_iter = 3000
+    patience = 250
     polishes = True
 
     def init(self, problem: Problem, units: Units, start: Iterate, context: Context) -> HybridState:
         point = evaluate(problem, start.x, start.z, newton.PENALTY_SHARE * start.penalty)
-        ones = problem.space.scalars(1)
-        zero = torch.zeros_like(ones, dtype=torch.long)
+        one, tuning = problem.space.scalars(1), tuning_for(problem)
+        zero = torch.zeros_like(one, dtype=torch.long)
         return HybridState(
-            point, start.penalty, zero, zero > 0, (point.x, point.z), ones * torch.inf, zero, zero, zero,
-            zero + K["minc"], ones * K["th0"], zero + K["kry"], zero + K["inner"], ones, zero, zero > 0,
+            point=point,
+            penalty=start.penalty,
+            work=zero,
+            in_newton=zero > 0,
+            refuge=(point.x, point.z),
+            reference=one * math.inf,
+            misses=zero,
+            failures=zero,
+            cycles=zero,
+            ready=zero + tuning.warm_up,
+            swing=one,
+            inner=zero + 1,
+            leftover=one,
+            boldness=one * tuning.boldness,
+            krylov=zero + tuning.krylov,
         )
 
     def label(self, plan: tuple[int, ...]) -> str:
         return "newton" if Plan(*plan).newton else "sweeps"
 
-    def plan(self, problem, units, state, residual, context):
-        s, was = state, state.in_newton
-        length = (K["first"] * K["grow"] ** s.cycles.clamp(max=30).to(residual.dtype) / _LEVELS).round().clamp(max=K["longest"] // _LEVELS).long() * _LEVELS
-        # Newton: the nonmonotone test.
-        better = residual < 0.9 * s.reference
-        misses = torch.where(better | ~was, 0, s.misses + 1)
-        retreat = was & ((misses > 12 + 6 * s.failures) | (residual > 1e3 * s.reference))
-        failures = s.failures + retreat
-        # Sweeps: what the last cycle's rate promises.
-        rate = (s.reference / residual).log().clamp(min=1e-3)
-        remaining = length * (residual / context.tol).log() / rate
-        wait = torch.where(retreat, failures, s.wait - (~was & (s.cycles > 0)).long())
-        begin = ~was & (wait <= 0) & (remaining > torch.where(s.inexact, K["icost"], K["cost"]))
-        stalled = ~was & (residual > 0.9 * s.reference)
-        keep = better | ~was
-        in_newton = (was & ~retreat) | begin
+    def _review(self, tuning: Tuning, s: HybridState, residual: Tensor, tol: float, small: bool) -> tuple[HybridState, Tensor]:
+        """Apply the safeguard and choose each sample's phase; also say which ones retreat."""
+        swept = ~s.in_newton
+        settled = swept | (residual < _DECREASE * s.reference)
+        misses = torch.where(settled, 0, s.misses + 1)
+        retreat = ~settled & ((misses > _MEMORY * (1 + s.failures)) | (residual > _BLOW_UP * s.reference))
+        rate = (s.reference / residual).log().clamp(min=1e-6) / _cycle_length(tuning, s.cycles - 1)
+        worth = torch.where(s.leftover < _SOUND_SWEEP, _WORTH_NEWTON_SOUND, _WORTH_NEWTON)
+        worth = torch.where(s.leftover == 0, _WORTH_NEWTON_EXACT, worth)
+        if small or tuning.eager:
+            worth = torch.full_like(worth, 0 if tuning.eager else _WORTH_NEWTON)
+        begin = swept & (s.cycles >= s.ready) & ((residual / tol).log() > worth * rate)
+        in_newton = begin | (s.in_newton & ~retreat)
+        stalled = swept & (residual > _SWEEP_DECREASE * s.reference) & (s.cycles > tuning.warm_up)
         state = replace(
-            s, in_newton=in_newton, misses=misses, failures=failures, wait=wait,
-            refuge=choose(keep & in_newton, (s.point.x, s.point.z), s.refuge),
-            reference=torch.where(keep, residual, s.reference),
-            boldness=torch.where(begin, K["th0"], s.boldness),
-            krylov=torch.where(retreat, (2 * s.krylov).clamp(max=1000), s.krylov),
-            swing=torch.where(stalled & (s.cycles > 2), 0.7 * s.swing, s.swing),
-            stalls=s.stalls + stalled,
+            s,
+            in_newton=in_newton,
+            refuge=choose(settled, (s.point.x, s.point.z), s.refuge),
+            reference=torch.where(settled, residual, s.reference),
+            misses=misses,
+            failures=s.failures + retreat,
+            ready=torch.where(retreat, s.cycles + 1 + s.failures, s.ready),
+            swing=torch.where(stalled, _NARROWING * s.swing, s.swing),
+            boldness=torch.where(retreat, tuning.boldness, s.boldness),
+            krylov=torch.where(retreat, (2 * s.krylov).clamp(max=_MOST_KRYLOV), s.krylov),
         )
-        soft = stiffness(problem, units, s.penalty) < 1e-4 * units.curvature * torch.where(in_newton, state.boldness, 1)
-        full = soft | (failures > 1) | torch.where(in_newton, state.boldness > 300, residual < 2e-6) | (not context.single_fits)
-        size = problem.space.zeros()[0].numel()
-        dense = in_newton & ((size <= 300) | (failures > 0) | (state.krylov > 100))
-        rows = [in_newton, full, dense, torch.where(in_newton, state.krylov, length), state.inner * ~in_newton, retreat]
-        return state, torch.stack([row.long() for row in rows], 1)
+        return state, retreat
 
-    def step(self, problem, units, state, plan, count, context):
+    def plan(
+        self, problem: Problem, units: Units, state: HybridState, residual: Tensor, context: Context
+    ) -> tuple[HybridState, Tensor]:
+        small, tuning = math.prod(problem.space.shape[1:]) <= SMALL, tuning_for(problem)
+        s, retreat = self._review(tuning, state, residual, context.tol, small)
+        floored = (s.reference < _SINGLE_RESIDUAL) | (s.swing < 1)
+        delicate = torch.where(s.in_newton, s.boldness > tuning.single_boldness, floored)
+        condition = units.curvature / stiffness(problem, units, s.penalty)
+        full = delicate | (condition > _SINGLE_CONDITION) | (s.failures > 1) | (small or not context.single_fits)
+        dense = s.in_newton & ((s.failures > 0) | (s.krylov > _DENSE_INSTEAD_OF_KRYLOV) | small)
+        length = torch.where(s.in_newton, s.krylov, _cycle_length(tuning, s.cycles))
+        columns = s.in_newton, full, dense, length, s.inner * ~s.in_newton, retreat, (s.cycles == 0) & (not context.warm)
+        return s, torch.stack([column.long() for column in columns], 1)
+
+    def step(
+        self, problem: Problem, units: Units, state: HybridState, plan: tuple[int, ...], count: int, context: Context
+    ) -> HybridState:
         row = Plan(*plan)
+        work = problem.in_precision(bool(row.full))
         if row.newton:
-            return self._newton(problem, units, state, row)
-        if row.retreat:
-            state = replace(state, point=evaluate(problem, *state.refuge, state.point.penalty))
-        return self._cycle(problem, units, state, row, context)
+            return self._newton(problem, work, units, state, row)
+        point = evaluate(problem, *state.refuge, state.point.penalty) if row.retreat else state.point
+        tuning = tuning_for(problem)
+        schedule = Schedule(row.length, tuning.levels, *(tuning.opening if row.opening else tuning.swing), row.inner)
+        cycle = run_cycle(problem, work, units, point, state.penalty, state.swing, schedule, context.clock)
+        inner = torch.where(cycle.leftover > _POOR_SWEEP, 2 * state.inner, state.inner)
+        return replace(
+            state,
+            point=evaluate(problem, *cycle.iterate, newton.PENALTY_SHARE * cycle.penalty),
+            penalty=cycle.penalty,
+            work=state.work + cycle.cost,
+            cycles=state.cycles + 1,
+            inner=(inner - (cycle.leftover < _GOOD_SWEEP).long()).clamp(1, _MOST_INNER),
+            leftover=cycle.leftover,
+        )
 
-    def _newton(self, problem: Problem, units: Units, s: HybridState, plan: Plan) -> HybridState:
-        work = problem.in_precision(bool(plan.full))
+    def _newton(self, problem: Problem, work: Problem, units: Units, state: HybridState, plan: Plan) -> HybridState:
         preconditioner = work.preconditioner
         if (plan.dense or isinstance(preconditioner, Dense)) and problem.dense is not None:
             work, preconditioner = problem, problem.dense
-        metric = newton.damping(problem, units, s.penalty, s.boldness)
-        step = newton.newton_step(problem, work, preconditioner, s.point, metric, s.krylov, plan.length)
-        factor = torch.where(step.growth < 1.2, K["up"], 1 / K["up"])
-        factor = torch.where(step.surprise < K["sup"], K["big"], factor)
-        factor = torch.where(step.length < 1, 0.5, factor)
-        short = step.krylov.residual > K["stall"]
-        krylov = torch.where(short, (s.krylov * 3 // 10 * 5).clamp(max=1000), s.krylov)
-        self.debug = f"th {s.boldness[0]:.1f} g {step.growth[0]:.2f} sur {step.surprise[0]:.2f} len {step.length[0]} cg {step.krylov.iterations[0]} {step.krylov.residual[0]:.2f}"
-        return replace(s, point=step.point, work=s.work + step.krylov.iterations, boldness=(s.boldness * factor).clamp(0.1, 1e6), krylov=krylov)
-
-    def _cycle(self, problem: Problem, units: Units, s: HybridState, plan: Plan, context: Context) -> HybridState:
-        work = problem.in_precision(bool(plan.full))
-        sweeper = Sweeper(problem, work, s.point, s.inner, plan.inner, recycle=True)
-        cycled = torch.zeros_like(s.penalty)
-        cycled[:, problem.nonsmooth] = 1
-        factors = [K["lo"] * (K["hi"] / K["lo"]) ** (k / (_LEVELS - 1 - K["tail"])) for k in range(_LEVELS - K["tail"])] + [1] * K["tail"]
-        center = s.penalty
-        for factor in factors:
-            penalty = center * factor ** (cycled * s.swing[:, None])
-            sweeper.tune(penalty, stiffness(problem, units, penalty))
-            last = factor is factors[-1]
-            for k in reversed(range(plan.length // _LEVELS)):
-                sweeper.sweep(1.0 if last and k == 0 else K["relax"])
-            center = torch.where(cycled > 0, center, sweeper.penalty)
-            if context.clock.expired():
-                break
-        x, z = sweeper.iterate()
-        balance = center / 2
-        for j in problem.nonsmooth:
-            moved = norm(sweeper.u[j] - s.point.u[j])
-            wish = ratio(norm(z[j] - s.point.multiplier(j)), moved * center[:, j]) * K["bal"]
-            wish = torch.where(moved > 0, wish, 1).nan_to_num(1)
-            balance[:, j] = center[:, j] * (wish ** K["smooth"]).clamp(1 / K["clamp"], K["clamp"])
-        top = (balance * units.gain * cycled).amax(1, keepdim=True)
-        for j in problem.nonsmooth:
-            if problem.terms[j].f.indicator:
-                balance[:, j] = torch.maximum(balance[:, j], K["floor"] * ratio(top[:, 0], units.gain[:, j]))
-        penalty = bounded(units, balance)
-        self.debug = f"len {sweeper.count} rho {center[0].tolist()}"
-        point = evaluate(problem, x, z, newton.PENALTY_SHARE * penalty)
-        return replace(s, point=point, penalty=penalty, work=s.work + max(sweeper.count, sweeper.applications), cycles=s.cycles + 1, inexact=s.inexact | (not sweeper.inverse.exact))
+        metric = newton.damping(problem, units, state.penalty, state.boldness)
+        step = newton.newton_step(problem, work, preconditioner, state.point, metric, plan.length)
+        longer = (state.krylov * 3 // 10 * 5).clamp(max=_MOST_KRYLOV)
+        self.debug = f"th {state.boldness[0]:.1f} g {step.growth[0]:.2f} sur {step.surprise[0]:.2f} len {step.length[0]} cg {step.krylov.iterations[0]} {step.krylov.residual[0]:.2f} rho {state.penalty[0].tolist()}"
+        return replace(
+            state,
+            point=step.point,
+            work=state.work + step.krylov.iterations,
+            boldness=newton.next_boldness(state.boldness, step, tuning_for(problem)),
+            krylov=torch.where(step.krylov.residual > _POOR_SOLVE, longer, state.krylov),
+        )

@@ -16,6 +16,8 @@ ROUNDING = {torch.float64: 1e-6, torch.float32: 3e-3}
 # Terms that cancel at the optimum (a fit and its gradient, summands of the objective, the
 # differences of a flat image) still count by this share of their size.
 _CANCELLED = 1e-2
+# The gap is the first-order part of the objective's error; this leaves room for the rest.
+_GAP_MARGIN = 3
 # An iterate that runs off to infinity must not enlarge its own yardstick without limit.
 _RUNAWAY = 1e4
 
@@ -101,7 +103,7 @@ def assess(problem: Problem, units: Units, point: Point, polisher: Problem | Non
     size = objective.abs() + _CANCELLED * reported.abs().sum(1)
     size = size + rounding * length * (_CANCELLED * pulls + rounding * units.rounded_force(length))
     # A function without a value leaves only the other two measures.
-    complementarity = ratio(gap, size).nan_to_num(0)
+    complementarity = ratio(_GAP_MARGIN * gap, size).nan_to_num(0)
     residual = torch.stack([stationarity, feasibility, complementarity]).amax(0)
     assess.parts = (stationarity, feasibility, complementarity)
     return Assessment(x, objective, residual.nan_to_num(torch.inf, torch.inf))

@@ -72,19 +72,12 @@ def solve_adjoint(problem: Problem, solution: Iterate, g: Tensor, limits: Backwa
             reduction = Reduction(problem, work, point, metric)
             prepared = reduction, (dense or work.preconditioner).invert_newton(reduction, problem, point)
         reduction, inverse = prepared
-        limit = min(1 if inverse.exact else _ROUND_STEPS, limits.max_iter - spent)
-        counts = []
-
-        def solver(rhs: Tensor) -> Tensor:
-            solved = cg(reduction.system, rhs, inverse.apply, tol=_ROUND_TOL, max_iter=limit, steps=limit * (residual > limits.tol))
-            counts.append(solved.iterations)
-            return solved.x
-
+        solver = newton.KrylovSolver(reduction.system, inverse, _ROUND_TOL, min(_ROUND_STEPS, limits.max_iter - spent))
         d = reduction.solve(r_x, r_z, solver)
         v_x, v_z = v_x + d.x, tuple(None if a is None or b is None else a + b for a, b in zip(v_z, d.z, strict=True))
         r_x, r_z = _transposed_residual(problem, point, g, v_x, v_z)
         previous, residual = residual, ratio(newton.weighted_norm(r_x, r_z, plain), first)
-        spent += max(int(counts[0].max()), 10)
+        spent += max(int(solver.last.iterations.max()), 10)
         print("bw", spent, boldness, residual.max().item()) if DEBUG else None
         if ((residual > 0.3 * previous) & (residual > limits.tol)).any() and boldness < 1e6:
             boldness, full, prepared = 10 * boldness, True, None

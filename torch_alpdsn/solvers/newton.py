@@ -1,5 +1,6 @@
 """One damped semismooth Newton step, with a short Krylov solve and a step-length test."""
 
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import torch
@@ -8,23 +9,28 @@ from torch import Tensor
 from ..linalg.batch import choose, dot, ratio, spread
 from ..linalg.krylov import KrylovResult, cg
 from .point import Multipliers, Point, evaluate
-from .preconditioners import Preconditioner
+from .preconditioners import Inverse, Preconditioner
 from .problem import Problem
-from .system import Damping, Reduction, advance, slacks
+from .system import Damping, Reduction, System, advance, slacks
+from .tuning import Tuning, tuning_for
 from .units import Units, stiffness
 
 # F is evaluated with this share of the sweeps' penalty. Larger ones predict the active set from
 # too far ahead and make the steps diverge.
-PENALTY_SHARE = 0.3
-# The Krylov solve ends when its residual has fallen by this much, but takes some steps first.
-_FORCING, _LEAST_STEPS = 0.2, 5
+PENALTY_SHARE = 0.15
+# A Krylov solve takes this many steps before it may stop: fewer do not repay the step's overhead.
+_LEAST_STEPS = 5
 # A step is halved, at most this often, while the residual grows by more than this factor.
 _HALVINGS, _GROWTH_LIMIT = 3, 2.0
+# Boldness leaps after a step that the linear model predicted to within the first share. It creeps
+# up while the residual grows by less than the second, and down otherwise.
+_PREDICTED, _TOLERATED = 0.35, 1.2
+_BOLDNESS_RANGE = (0.1, 1e7)
 
 
 def damping(problem: Problem, units: Units, penalty: Tensor, boldness: Tensor) -> Damping:
     """``T``: at ``boldness`` 1 a step is about as long as a sweep, and it lengthens from there."""
-    return Damping(stiffness(problem, units, penalty) / boldness, 0.5 / (penalty * boldness[:, None]))
+    return Damping(stiffness(problem, units, penalty) / (4 * boldness), 0.5 / (penalty * boldness[:, None]))
 
 
 def weighted_norm(f_x: Tensor, f_z: Multipliers, metric: Damping) -> Tensor:
@@ -36,6 +42,24 @@ def weighted_norm(f_x: Tensor, f_z: Multipliers, metric: Damping) -> Tensor:
     return squares.sqrt().nan_to_num(torch.inf, torch.inf)
 
 
+@dataclass
+class KrylovSolver:
+    """Preconditioned CG for a reduced system; it keeps the report of its last solve."""
+
+    system: System
+    inverse: Inverse
+    tol: float
+    max_iter: int
+    min_iter: int = 0
+    last: KrylovResult = field(init=False)
+
+    def __call__(self, rhs: Tensor) -> Tensor:
+        apply, exact, remainder = self.inverse
+        limits = {"max_iter": 1 if exact else self.max_iter, "min_iter": self.min_iter}
+        self.last = cg(remainder or self.system, rhs, apply, tol=self.tol, split=bool(remainder), **limits)
+        return self.last.x
+
+
 class Step(NamedTuple):
     point: Point
     #: The new weighted residual, and its distance from the linear model's, both over the old one.
@@ -45,26 +69,23 @@ class Step(NamedTuple):
     krylov: KrylovResult
 
 
+def next_boldness(boldness: Tensor, step: Step, tuning: Tuning) -> Tensor:
+    factor = torch.where(step.growth < _TOLERATED, tuning.creep, 1 / tuning.creep)
+    factor = torch.where(step.surprise < _PREDICTED, tuning.leap, factor)
+    return (boldness * torch.where(step.length < 1, 0.5, factor)).clamp(*_BOLDNESS_RANGE)
+
+
 def newton_step(
     problem: Problem,
     work: Problem,
     preconditioner: Preconditioner,
     point: Point,
     metric: Damping,
-    steps: Tensor,
     most_steps: int,
 ) -> Step:
     reduction = Reduction(problem, work, point, metric)
     inverse = preconditioner.invert_newton(reduction, problem, point)
-    solves = []
-
-    def solver(rhs: Tensor) -> Tensor:
-        limit = 1 if inverse.exact else most_steps
-        solves.append(
-            cg(reduction.system, rhs, inverse.apply, tol=_FORCING, max_iter=limit, min_iter=_LEAST_STEPS, steps=steps)
-        )
-        return solves[0].x
-
+    solver = KrylovSolver(reduction.system, inverse, tuning_for(problem).forcing, most_steps, _LEAST_STEPS)
     f_z = slacks(point)
     direction = reduction.solve(point.force, f_z, solver)
     before, length = weighted_norm(point.force, f_z, metric), torch.ones_like(metric.primal)
@@ -84,4 +105,4 @@ def newton_step(
         None if f is None or d is None else torch.addcmul(f, spread(metric.dual[:, j], d), d)
         for j, (f, d) in enumerate(zip(f_z, direction.z, strict=True))
     )
-    return Step(trial, growth, ratio(weighted_norm(miss_x, miss_z, metric), before), length, solves[0])
+    return Step(trial, growth, ratio(weighted_norm(miss_x, miss_z, metric), before), length, solver.last)

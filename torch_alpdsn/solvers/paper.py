@@ -12,7 +12,7 @@ from .method import Context, Iterate, Method, State
 from .newton import weighted_norm
 from .point import Point, evaluate
 from .problem import Problem
-from .system import Damping, Reduction, advance, slacks
+from .system import Damping, Direction, Reduction, advance, slacks
 from .units import Units
 
 
@@ -67,6 +67,16 @@ class Paper(Method[PaperState]):
         zero = torch.zeros_like(size, dtype=torch.long)
         return PaperState(point, start.penalty, zero, size[:, None].expand(-1, self.zeta), zero)
 
+    def _direction(self, reduction: Reduction, point: Point) -> tuple[Direction, Tensor]:
+        steps = []
+
+        def solver(rhs: Tensor) -> Tensor:
+            solved = qmr(reduction.system, rhs, tol=self.qmr_tol, max_iter=self.qmr_max_iter)
+            steps.append(solved.iterations)
+            return solved.x
+
+        return reduction.solve(point.force, slacks(point), solver), steps[0]
+
     def step(
         self, problem: Problem, units: Units, state: PaperState, plan: tuple[int, ...], count: int, context: Context
     ) -> PaperState:
@@ -75,16 +85,9 @@ class Paper(Method[PaperState]):
         searching = torch.ones_like(work, dtype=torch.bool)
         while searching.any():
             reduction = Reduction(problem, problem, point, Damping(shift, shift[:, None].expand_as(point.penalty)))
-            counts = []
-
-            def solver(rhs: Tensor, reduction: Reduction = reduction, counts: list[Tensor] = counts) -> Tensor:
-                solved = qmr(reduction.system, rhs, tol=self.qmr_tol, max_iter=self.qmr_max_iter)
-                counts.append(solved.iterations)
-                return solved.x
-
-            direction = reduction.solve(point.force, slacks(point), solver)
+            direction, steps = self._direction(reduction, point)
             trial = evaluate(problem, *advance(point, direction, torch.ones_like(shift)), point.penalty)
-            new, work = choose(searching, trial, new), work + counts[0] * searching
+            new, work = choose(searching, trial, new), work + steps * searching
             decreased = _size(trial) <= self.nu * state.recent.amax(1)
             searching = searching & ~decreased & (shift < state.number.to(shift.dtype) ** self.beta)
             shift = torch.where(searching, self.gamma * shift, shift)

@@ -1,15 +1,18 @@
 """ADMM sweeps, written as increments from a point so that they can run in float32.
 
-A sweep takes ``p = prox_{rho f*}(z + rho u)``, solves ``H d = -(gradient + sum K'p)`` with
-``H = Hessian + sum rho K'K``, and moves ``x`` by ``d`` and ``z`` to ``p + rho K d``, relaxed.
+A sweep takes ``p = prox_{rho f*}(z + rho u)``, solves ``H d = gradient + sum K'p`` with
+``H = Hessian + sum rho K'K``, and moves ``x`` by ``-d`` and ``z`` to ``p - rho K d``, relaxed.
 The gradient is never formed: ``drift = gradient + sum K'z`` obeys a recurrence, so with an exact
-inverse a sweep does not touch the data's operator.
+inverse a sweep does not touch the data's operator. A smooth term whose Hessian varies is treated
+alike, with its gradient as ``p`` and a bound on its Hessian as ``rho``.
 """
 
 import torch
 from torch import Tensor
 
-from ..linalg.batch import add_all, dot, ratio, spread
+from ..linalg.batch import add_all, dot, norm, ratio, spread
+from ..linalg.recycling import Recycler
+from ..linalg.symmetric import Symmetric
 from .point import Point
 from .problem import Problem
 from .system import Direction, System, uniform
@@ -18,114 +21,89 @@ from .system import Direction, System, uniform
 _SHIFT = 1e-4
 # With a varying Hessian the sweeps converge only for relaxations below 1.5.
 _CURVED_RELAXATION = 1.4
+# The factor by which a Hessian's bound rises when a step proves it too low.
+_BOUND_GROWTH = 3
 
 
 class Sweeper:
     """Runs sweeps from ``point`` in the precision of ``work``.
 
-    Where no exact inverse exists, each sweep takes ``steps`` conjugate-gradient steps (at most
-    ``most_steps``). With ``recycle`` they start from, and stay conjugate to, the previous sweep's
-    step, which is free and removes the slowest part of the error.
+    Where no exact inverse exists, each sweep takes ``steps`` conjugate-gradient steps.
     """
 
-    def __init__(
-        self, problem: Problem, work: Problem, point: Point, steps: Tensor, most_steps: int, recycle: bool
-    ) -> None:
+    def __init__(self, problem: Problem, work: Problem, point: Point, steps: int, recycle: bool) -> None:
         self.work, self.start, dtype = work, point.x, work.space.dtype
-        self.steps, self.most_steps, self.recycle = steps, most_steps, recycle
+        self.steps, self.recycler = steps, Recycler(recycle)
         self.moving = sorted(work.nonsmooth + work.curved)
         self.u = {j: point.u[j].to(dtype, copy=True) for j in self.moving}
         self.z = {j: point.multiplier(j).to(dtype, copy=True) for j in self.moving}
         self.duals = {j: work.terms[j].f.tracker(True) for j in work.nonsmooth}
-        self.hessians = {
-            j: f.hessian(point.u[j].to(dtype)) for j, (f, _) in enumerate(work.terms) if f.quadratic
-        }
+        self.hessians = {j: f.hessian(point.u[j].to(dtype)) for j, (f, _) in enumerate(work.terms) if f.quadratic}
         offsets = (problem.terms[j].K.adjoint(point.multiplier(j) - point.p[j]) for j in work.nonsmooth)
         self.drift = add_all([point.force, *offsets]).to(dtype, copy=True)
         self.moved = torch.zeros_like(self.drift)
-        self.previous: tuple[Tensor, Tensor] | None = None
-        self.penalty = point.penalty
-        #: Per sample, the sum over sweeps of the squared share of the residual that CG left.
-        self.left = torch.zeros_like(point.penalty[:, 0])
-        self.count = self.applications = 0
+        self.penalty, self.stiffness = point.penalty, point.penalty[:, 0]
+        #: Sweeps so far, each counted once for every Krylov step that it took.
+        self.cost = 0
+        self.nothing = work.space.scalars(0)
+
+    def _uniform(self, penalty: Tensor, j: int) -> Symmetric:
+        return uniform(penalty[:, j], self.work.terms[j].K.range)
 
     def tune(self, penalty: Tensor, stiffness: Tensor) -> None:
         """Use these penalties; those of curved terms bound their Hessians."""
-        terms = self.work.terms
-        weights = [self.hessians.get(j) or uniform(penalty[:, j], K.range) for j, (_, K) in enumerate(terms)]
+        terms, space = self.work.terms, self.work.space
+        if self.recycler.kept:
+            rises = [self._uniform(penalty - self.penalty, j) for j in self.moving]
+            shift = _SHIFT * (stiffness - self.stiffness)
+            self.recycler.add_to_matrix(System([terms[j] for j in self.moving], rises, shift, space))
         self.penalty, self.stiffness = penalty, stiffness
-        self.system = System(terms, weights, _SHIFT * stiffness, self.work.space)
+        weights = [self.hessians.get(j) or self._uniform(penalty, j) for j in range(len(terms))]
+        self.system = System(terms, weights, _SHIFT * stiffness, space)
         self.inverse = self.work.preconditioner.invert(self.system)
-        if self.previous is not None:
-            self.previous = self.previous[0], self.system(self.previous[0])
-            self.applications += 1
 
-    def _descend(self, r: Tensor) -> tuple[Tensor, Tensor]:
-        """``d`` with ``H d`` near ``r``, and ``H d``."""
-        basis = [(*self.previous, dot(*self.previous))] if self.previous else []
-        d = image = torch.zeros_like(r)
-        first = None
-        for v, hv, energy in basis:
-            length = spread(ratio(dot(r, v), energy), r)
-            d, image = length * v, length * hv
-        for step in range(self.most_steps):
-            rest = r - image
-            y = self.inverse.apply(rest)
-            size = dot(rest, y)
-            for v, hv, energy in basis:
-                y = torch.addcmul(y, spread(ratio(dot(y, hv), energy), y), v, value=-1)
-            hy = self.system(y)
-            energy = dot(y, hy)
-            length = spread(ratio(dot(rest, y), energy * (step < self.steps)).nan_to_num(0, 0, 0), y)
-            d, image = torch.addcmul(d, length, y), torch.addcmul(image, length, hy)
-            basis = [*basis[: self.previous is not None], (y, hy, energy)]
-        self.applications += self.most_steps
-        if self.recycle:
-            self.previous = d, image
-        return d, image
-
-    def sweep(self, relaxation: float) -> None:
+    def sweep(self, relaxation: float, measure: bool = False) -> Tensor:
+        """One sweep. With ``measure``, the share of the linear residual left (0 only if exact)."""
         work, weights = self.work, self.system.weights
         changes, r = {}, self.drift
         for j in self.moving:
-            f, K = work.terms[j]
-            rho = weights[j].diagonal
+            (f, K), rho = work.terms[j], weights[j].diagonal
             p = f.gradient(self.u[j]) if f.smooth else self.duals[j](torch.addcmul(self.z[j], rho, self.u[j]), rho)
             changes[j] = p - self.z[j]
             r = r + K.adjoint(changes[j])
-        # The step is -d throughout, which saves negating r.
-        d, image = (self.inverse.apply(r), None) if self.inverse.exact else self._descend(r)
+        if self.inverse.exact:
+            d, rest = self.inverse.apply(r), None
+        else:
+            d, rest = self.recycler.solve(self.system, self.inverse.apply, r, self.steps)
+        leftover = self.nothing
+        if measure and rest is not None:
+            leftover = ratio(norm(rest), norm(r)).clamp(min=torch.finfo(r.dtype).tiny)
+        self.cost += 1 if rest is None else self.steps
         images = {j: work.terms[j].K.forward(d) for j in self.moving}
-        self.count += 1
         if work.curved:
             relaxation = min(relaxation, _CURVED_RELAXATION)
-            taken = self._respects_curvature(changes, images, relaxation)
-            if taken is not None:
-                d, image = d * spread(taken, d), r if image is None else image
-                image = torch.lerp(r - self.drift, image, spread(taken, d))
-                images = {j: kd * spread(taken, kd) for j, kd in images.items()}
-                changes = {j: q * spread(taken, q) for j, q in changes.items()}
+            if (taken := self._test_bounds(changes, images, relaxation)) is not None:
+                share = spread(taken, d)
+                d, rest = d * share, self.drift.lerp(0 * r if rest is None else rest, share)
+                images, changes = ({j: v * spread(taken, v) for j, v in part.items()} for part in (images, changes))
         for j in self.moving:
-            self.u[j].sub_(images[j], alpha=relaxation)
             self.z[j].add_(changes[j], alpha=relaxation)
             self.z[j].addcmul_(weights[j].diagonal, images[j], value=-relaxation)
+            self.u[j].sub_(images[j], alpha=relaxation)
         self.moved.sub_(d, alpha=relaxation)
-        if image is None:
-            self.drift.mul_(1 - relaxation)
-        else:
-            self.drift.lerp_(r - image, relaxation)
+        self.drift = self.drift * (1 - relaxation) if rest is None else self.drift.lerp(rest, relaxation)
+        return leftover
 
-    def _respects_curvature(
-        self, changes: dict[int, Tensor], images: dict[int, Tensor], relaxation: float
-    ) -> Tensor | None:
+    def _test_bounds(self, changes: dict[int, Tensor], images: dict[int, Tensor], relaxation: float) -> Tensor | None:
         """If a step exceeds a curved term's bound, raise that and say which samples may move."""
-        penalty, taken = self.penalty.clone(), torch.ones_like(self.steps, dtype=torch.bool)
+        penalty, taken = self.penalty.clone(), torch.ones_like(self.stiffness, dtype=torch.bool)
         for j in self.work.curved:
             step, before = -relaxation * images[j], changes[j] + self.z[j]
             rise = self.work.terms[j].f.gradient(self.u[j] + step) - before
-            noise = (4 * torch.finfo(step.dtype).eps) ** 2 * dot(before, before)
-            within = dot(rise, rise) <= 1.05 * penalty[:, j] * dot(rise, step).abs() + noise
-            penalty[:, j] *= torch.where(within, 1, 3)
+            noise = torch.finfo(step.dtype).eps * dot(before, before)
+            excess = dot(rise, rise) - penalty[:, j] * dot(rise, step).abs()
+            within = (excess <= noise) & self.work.terms[j].f.value(self.u[j] + step).isfinite()
+            penalty[:, j] *= torch.where(within, 1, _BOUND_GROWTH)
             taken &= within
         if taken.all():
             return None

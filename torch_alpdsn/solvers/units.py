@@ -16,6 +16,9 @@ _RIDGE, _RIDGE_ON_X = 0.1, 1e-3
 _RIDGE_STEPS = 3
 # Penalties stay within these multiples of the curvature, where there is any.
 _SOFTEST, _STIFFEST = 1e-9, 1e3
+# A first penalty is this multiple of the data's typical stiffness, kept within these multiples
+# of its term's slope over its argument.
+_STIFF_SHARE, _SLOPE_RANGE = 2.0, (2.5, 25.0)
 # A constraint's first penalty, as a share of the stiffness of the other terms.
 _CONSTRAINT_SHARE = 0.1
 
@@ -118,6 +121,12 @@ def estimate(problem: Problem, x0: Tensor | None) -> tuple[Units, Tensor, bool]:
             penalty[:, j] = ratio(dot(slope, away), dot(away, away)).clamp(min=0)
             slopes[:, j] = norm(slope) * gain[:, j].sqrt()
     force = slopes.amax(1)
+    # Where the data are stiff at most frequencies, as in CT, the penalty must keep up with them.
+    typical = torch.zeros_like(curvature)
+    for j in problem.smooth:
+        known = work.preconditioner.typical_gain(j)
+        typical = typical + bends[:, j] * (gain[:, j] if known is None else known)
+    penalty = ratio(_STIFF_SHARE * typical[:, None], gain).clamp(_SLOPE_RANGE[0] * penalty, _SLOPE_RANGE[1] * penalty)
     others = (penalty * gain).amax(1)
     level = torch.where(curvature > 0, _RIDGE * curvature, ratio(force, length) / _CONSTRAINT_SHARE)
     level = torch.where(others > 0, others, torch.where(level > 0, level, 1))

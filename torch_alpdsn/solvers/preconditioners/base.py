@@ -17,6 +17,8 @@ class Inverse(NamedTuple):
 
     apply: Apply
     exact: bool
+    #: ``H`` less the map that ``apply`` inverts, where that is much cheaper than ``H``.
+    remainder: Apply | None = None
 
 
 class Preconditioner(ABC):
@@ -30,6 +32,10 @@ class Preconditioner(ABC):
     def invert_newton(self, reduction: Reduction, problem: Problem, point: Point) -> Inverse:
         """For the Newton system at ``point``, where knowing the active set may help."""
         return self.invert(reduction.system)
+
+    def typical_gain(self, j: int) -> Tensor | None:
+        """Per sample, the geometric mean of the eigenvalues of ``K'K``, where they are known."""
+        return None
 
     def polish(self, problem: Problem, point: Point) -> Tensor | None:
         """``x`` moved on to the face that the active set describes, if that can be done."""

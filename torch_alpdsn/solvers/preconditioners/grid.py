@@ -18,9 +18,11 @@ from .pointwise import Pointwise
 
 # Probes for the spectrum of an operator of unknown structure; one would do if it were diagonal.
 _PROBES = 4
+# Spectral values below this share of the mean count as equally small in a geometric mean.
+_FAINTEST = 1e-6
 # Smoothing of the coarse solve, in units of the Newton penalty. It stands for the stiffness that
 # averaging over regions adds to frequencies which the data leave free.
-_COARSE_SMOOTHING = 0.6
+_COARSE_SMOOTHING = 4.0
 
 
 def _probed(K: Map, basis: Basis) -> Spectrum:
@@ -60,15 +62,17 @@ class Grid(Pointwise):
         edges = [grids[0][0]] if grids else ["symmetric"]
         if any(not K.spectrum and not K.pointwise for K in maps):
             edges = list(dict.fromkeys([*edges, "circular", "symmetric", "reflect"]))
-        options = []
-        for edge in edges:
-            basis = basis_for(edge, self.space, dims)
-            options.append((basis, [self._spectrum(K, basis) for K in maps]))
+        own = next((K.basis for K in maps if K.basis), None)
+        if own and dims == 2 and len(edges) == 1 and (tailored := own()):
+            bases = [tailored]
+        else:
+            bases = [basis_for(edge, self.space, dims) for edge in edges]
+        options = [(basis, [self._spectrum(K, basis) for K in maps]) for basis in bases]
 
         def leakage(option: tuple[Basis, list[Spectrum]]) -> float:
             """By Hadamard's inequality, least in the basis that diagonalises best."""
             unknown = (s.values for K, s in zip(maps, option[1], strict=True) if not K.spectrum)
-            return sum(float((s + 1e-6 * s.mean()).log().nan_to_num(0, 0, 0).mean()) for s in unknown)
+            return sum(float((s + _FAINTEST * s.mean()).log().nan_to_num(0, 0, 0).mean()) for s in unknown)
 
         return min(options, key=leakage) if len(options) > 1 else options[0]
 
@@ -141,6 +145,11 @@ class Grid(Pointwise):
             return super().columns(j)
         basis, spectra = self._diagonalized
         return spectra[j].values.mean(basis.axes, keepdim=True)
+
+    def typical_gain(self, j: int) -> Tensor:
+        values = self._diagonalized[1][j].values
+        values = values[(None,) * (len(self.space.shape) - values.ndim)].flatten(1)
+        return (values + _FAINTEST * values.mean(1, keepdim=True)).log().mean(1).exp()
 
     def polish(self, problem: Problem, point: Point) -> Tensor | None:
         """Make flat regions exactly flat, which removes the objective's first-order error."""

@@ -78,6 +78,10 @@ class Pointwise(Preconditioner):
                 j, lambda d, r, sigma, mean=mean: 1 / (d * (sigma + d * r) + spread(mean, d))  # type: ignore[misc]
             )
             covered = covered + (K.adjoint(torch.ones_like(K.range.zeros())) if K.block else 1)
+        system, first = reduction.system, leaders[0]
+        if system.rest == [first] == list(reduction.jacobians) and self.terms[first].K.identity:
+            excess = system.diagonal - spread(mean, others)
+            return Inverse(inverses[first], False, lambda d: excess * d)
         level = spread(torch.maximum(typical, reduction.damping.primal.to(typical.dtype)), held)
         damp, outside = (level / (level + held)).sqrt(), (1 - covered) / others
 
