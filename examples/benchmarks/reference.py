@@ -36,7 +36,7 @@ def clarabel(objective: cp.Expression, constraints: list = (), tol: float = 1e-1
         try:
             problem.solve(cp.CLARABEL, tol_gap_abs=tol, tol_gap_rel=tol, tol_feas=tol)
         except cp.SolverError:
-            problem.solve(cp.CLARABEL)
+            problem.solve(cp.CLARABEL, static_regularization_constant=1e-6, warm_start=False)
     return problem.value
 
 

@@ -130,9 +130,8 @@ def complete(
 
         def present(result: Result, pairs: list[Any] = pairs, correction: Tensor = correction) -> Result:
             measure = partial(_paper_residual, [f for f, _ in pairs], seen, result.x.detach(), result.multipliers)
-            fields = {f.name: getattr(result, f.name) for f in dataclasses.fields(result)}
             return CompletionResult(
-                **fields, weight=weights.detach().flatten().expand(len(data)), correction=correction.detach(), _measure=measure
+                **vars(result), weight=weights.detach().flatten().expand(len(data)), correction=correction.detach(), _measure=measure
             )
 
         job = Job(pairs, space, present, failed=failed)

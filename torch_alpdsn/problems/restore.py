@@ -1,13 +1,13 @@
 """Image restoration: a data term, a sparsifying transform, and bounds."""
 
-import dataclasses
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, Unpack
 
 import torch
 from torch import Tensor
 
-from .._checks import broadcasts, require_broadcast
+from .._checks import broadcasts, positive, require_broadcast
 from ..functions import L1, Box, Function, GroupL2, SquaredError
 from ..functions.parameters import Parameter, nonnegative
 from ..linalg.batch import Space
@@ -15,10 +15,15 @@ from ..operators import Gradient, Identity, Wavelet
 from ..operators import complex as complex_pairs
 from ..operators.base import Builtin, Map
 from ..operators.custom import as_operator, domain_shape, prepare
+from ..solvers.method import Clock
 from ..solvers.result import Result
 from .common import Job, Options, entry_point, warn_if_unconverged, working_data
+from .weight import choose_weight
 
 Bounds = Sequence[Parameter | None] | None
+
+# The search for a weight needs only rough solutions.
+_SEARCH_TOL, _SEARCH_MAX_ITER = 1e-2, 30
 
 
 def per_pixel(name: str, value: Any, shape: tuple[int, ...]) -> Any:
@@ -36,19 +41,23 @@ def per_pixel(name: str, value: Any, shape: tuple[int, ...]) -> Any:
     return value[(None,) * (len(shape) - value.ndim)]
 
 
+def require_pair(bounds: Any) -> Sequence[Parameter | None]:
+    if not hasattr(bounds, "__len__") or len(bounds) != 2:
+        raise ValueError(f"bounds must be (lower, upper), with None for an open side; got {bounds!r:.60}.")
+    return bounds
+
+
 def box(bounds: Bounds, shape: tuple[int, ...]) -> list[tuple[Function, Builtin]]:
     """The term for ``bounds``, if they bound anything."""
     if bounds is None:
         return []
-    if not hasattr(bounds, "__len__") or len(bounds) != 2:
-        raise ValueError(f"bounds must be (lower, upper), with None for an open side; got {bounds!r:.60}.")
-    if all(bound is None for bound in bounds):
+    if all(bound is None for bound in require_pair(bounds)):
         return []
     checked = Box(*bounds)
     return [(Box(*(per_pixel("bounds", bound, shape) for bound in (checked.lower, checked.upper))), Identity())]
 
 
-def regularizer(weight: Parameter, image: tuple[int, ...], K: Map, isotropic: bool, coupled: bool, paired: bool) -> Function:
+def _regularizer(weight: Parameter, image: tuple[int, ...], K: Map, isotropic: bool, coupled: bool, paired: bool) -> Function:
     """The norm on the transform's coefficients. ``paired`` means complex, split along dimension 2."""
     out = K.range.shape
     # A transform may add one axis of components, as Gradient does, ahead of the image's grid.
@@ -75,46 +84,82 @@ def regularizer(weight: Parameter, image: tuple[int, ...], K: Map, isotropic: bo
     return GroupL2(weight, dims) if dims else L1(weight)
 
 
-def restoration_job(b: Any, A: Any, weight: Any, bounds: Bounds, transform: Any, isotropic: bool, coupled: bool) -> Job:
-    """Check the arguments of :func:`restore` and build its terms."""
-    data, dtype = working_data("b", b)
-    weight = nonnegative("weight", weight)
-    if A is None and data.ndim < 4:
-        raise ValueError(f"b has shape {tuple(data.shape)}. Give images as (B, C, H, W); one grey image is b[None, None].")
-    operator = Identity() if A is None else as_operator("A", A)
-    shape = domain_shape("A", operator, data)
-    image = Space(shape, data.dtype, data.device)
-    with torch.no_grad():
-        measure, space = prepare("A", operator, image), image
-        if (given := measure.bind(image).range.shape) != tuple(data.shape):
-            raise ValueError(
-                f"b has shape {tuple(data.shape)}, but A maps {shape} to {given}. Check b, or state "
-                "the input shape: op.Custom(forward, input_shape=(C, H, W))."
-            )
-        if transform is None:
-            transform = Gradient(dims=3 if len(shape) == 5 else 2)
-        limits = box(bounds, shape)
+@dataclass(frozen=True)
+class RestorationResult(Result):
+    """A :class:`Result` with the ``weight`` that was used."""
+
+    weight: Parameter
+
+
+class RestorationTerms:
+    """The checked arguments of :func:`restore`, from which a job for any weight is built."""
+
+    def __init__(self, b: Any, A: Any, bounds: Bounds, transform: Any, isotropic: bool, coupled: bool) -> None:
+        data, self.dtype = working_data("b", b)
+        if A is None and data.ndim < 4:
+            raise ValueError(f"b has shape {tuple(data.shape)}. Give images as (B, C, H, W); one grey image is b[None, None].")
+        operator = Identity() if A is None else as_operator("A", A)
+        self.shape = shape = domain_shape("A", operator, data)
+        self.space = image = Space(shape, data.dtype, data.device)
+        self.limits, self.target = box(bounds, shape), data
+        self.isotropic, self.coupled = bool(isotropic), bool(coupled)
         # Complex data are split into real pairs; bounds make the image itself real.
-        paired = data.is_complex() and not limits
+        self.paired = data.is_complex() and not self.limits
+        if transform is None:
+            transform = Gradient(dims=3 if len(shape) == 5 else min(2, len(shape) - 1))
+        with torch.no_grad():
+            self.A = prepare("A", operator, image)
+            if (given := self.A.bind(image).range.shape) != tuple(data.shape):
+                raise ValueError(
+                    f"b has shape {tuple(data.shape)}, but A maps {shape} to {given}. Check b, or "
+                    "state the input shape: op.Custom(forward, input_shape=(C, H, W))."
+                )
+            if data.is_complex():
+                self.A = complex_pairs.Realified(self.A, real_input=not self.paired)
+                split = (*shape[:2], 2, *shape[2:]) if self.paired else shape
+                self.space = Space(split, data.dtype.to_real(), data.device)
+            if self.paired and type(transform) not in (Gradient, Wavelet, Identity):
+                self.D: Builtin = complex_pairs.Realified(prepare("transform", transform, image), False)
+            else:
+                self.D = prepare("transform", transform, self.space)
+            self._coefficients = self.D.bind(self.space)
         if data.is_complex():
-            measure = complex_pairs.Realified(measure, real_input=not paired)
-            space = Space((*shape[:2], 2, *shape[2:]) if paired else shape, data.dtype.to_real(), data.device)
-        if paired and type(transform) not in (Gradient, Wavelet, Identity):
-            sparsify: Builtin = complex_pairs.Realified(prepare("transform", transform, image), False)
-        else:
-            sparsify = prepare("transform", transform, space)
-        bound = sparsify.bind(space)
-    penalty = regularizer(weight, shape, bound, bool(isotropic), bool(coupled), paired)
-    target = complex_pairs.split(data) if data.is_complex() else data
+            self.target = complex_pairs.split(data)
 
-    def present(result: Result) -> Result:
-        x = complex_pairs.join(result.x) if paired else result.x
-        return dataclasses.replace(result, x=x if dtype.is_complex else x.to(dtype))
+    def regularizer(self, weight: Any) -> Function:
+        weight = nonnegative("weight", weight)
+        return _regularizer(weight, self.shape, self._coefficients, self.isotropic, self.coupled, self.paired)
 
-    def pack(x: Tensor) -> Tensor:
-        return complex_pairs.split(x.to(data.dtype)) if paired else x
+    def pack(self, x: Tensor) -> Tensor:
+        return complex_pairs.split(x.to(self.dtype)) if self.paired else x
 
-    return Job([(SquaredError(target), measure), (penalty, sparsify), *limits], space, present, pack)
+    def unpack(self, x: Tensor) -> Tensor:
+        x = complex_pairs.join(x) if self.paired else x
+        return x if self.dtype.is_complex else x.to(self.dtype)
+
+    def job(self, weight: Any, target: Tensor | None = None) -> Job:
+        used = weight.detach() if isinstance(weight, Tensor) else weight
+
+        def present(result: Result) -> Result:
+            return RestorationResult(**{**vars(result), "x": self.unpack(result.x)}, weight=used)
+
+        misfit = SquaredError(self.target if target is None else target)
+        return Job([(misfit, self.A), (self.regularizer(weight), self.D), *self.limits], self.space, present, self.pack)
+
+    @torch.no_grad()
+    def automatic_weight(self, max_time: float | None) -> tuple[Tensor, Result]:
+        """One weight for each sample, shaped like the image, and a solution near its own."""
+        layout = (-1,) + (1,) * (len(self.shape) - 1)
+        clock = Clock(max_time)
+
+        def solve(data: Tensor, weight: Tensor, warm: Result | None) -> Result:
+            options: Options = {"tol": _SEARCH_TOL, "max_iter": _SEARCH_MAX_ITER, "warm_start": warm}
+            return self.job(weight.view(layout), data).run({**options, "max_time": clock.remaining()})
+
+        pictorial = self.target.ndim >= 4 and not self.dtype.is_complex
+        data = self.target.detach().nan_to_num(0, 0, 0)
+        weight, near = choose_weight(solve, data, self.A.bind(self.space), self.space, pictorial)
+        return weight.view(layout), near
 
 
 @entry_point
@@ -128,7 +173,7 @@ def restore(
     *,
     couple_channels: bool = False,
     **options: Unpack[Options],
-) -> Result:
+) -> RestorationResult:
     """Minimise ``0.5 |A x - b|^2 + weight |D x|_1`` subject to ``lower <= x <= upper``.
 
     Args:
@@ -146,6 +191,17 @@ def restore(
 
     The result's ``x`` is differentiable in every tensor that requires a gradient.
     """
-    result = restoration_job(b, A, weight, bounds, transform, isotropic, couple_channels).run(options)
+    terms = RestorationTerms(b, A, bounds, transform, isotropic, couple_channels)
+    if isinstance(weight, str):
+        if weight != "auto":
+            raise ValueError(f'weight={weight!r} is unknown. Give a number, a tensor or "auto".')
+        # The search may take half of the time allowed.
+        limit = options.get("max_time")
+        clock = Clock(None if limit is None else positive("max_time", limit))
+        weight, near = terms.automatic_weight(clock.limit and clock.limit / 2)
+        options["warm_start"] = near if options.get("warm_start") is None else options["warm_start"]
+        options["max_time"] = clock.remaining()
+    result = terms.job(weight).run(options)
+    assert isinstance(result, RestorationResult)
     warn_if_unconverged(result)
     return result

@@ -34,6 +34,8 @@ _SOUND_SWEEP = 0.2
 _DECREASE, _MEMORY, _BLOW_UP = 0.7, 15, 1e3
 # A cycle that does not reach this share of the last residual narrows the next by this factor.
 _SWEEP_DECREASE, _NARROWING = 0.95, 0.8
+# Newton keeps the penalties fixed, so it waits while one of them still rises by this factor.
+_UNSETTLED = 5
 _MOST_KRYLOV = 1000
 # Linear solves that leave more than this share of their residual get more steps.
 _POOR_SOLVE, _POOR_SWEEP, _GOOD_SWEEP, _MOST_INNER = 0.6, 0.45, 0.1, 16
@@ -149,9 +151,9 @@ class Alpdsn(Method[HybridState]):
         s, retreat = self._review(tuning, state, residual, context.tol, small)
         floored = (s.reference < _SINGLE_RESIDUAL) | (s.swing < 1)
         delicate = torch.where(s.in_newton, s.boldness > tuning.single_boldness, floored)
-        condition = units.curvature / stiffness(problem, units, s.penalty)
+        condition = (units.curvature + (s.penalty * units.gain)[:, problem.nonsmooth].sum(1)) / stiffness(problem, units, s.penalty)
         full = delicate | (condition > _SINGLE_CONDITION) | (s.failures > 1) | (small or not context.single_fits)
-        dense = s.in_newton & ((s.failures > 0) | (s.krylov > _DENSE_INSTEAD_OF_KRYLOV) | small)
+        dense = s.in_newton & ((s.failures > 1) | (s.krylov > _DENSE_INSTEAD_OF_KRYLOV) | small)
         length = torch.where(s.in_newton, s.krylov, _cycle_length(tuning, s.cycles))
         columns = s.in_newton, full, dense, length, s.inner * ~s.in_newton, retreat, (s.cycles == 0) & (not context.warm)
         return s, torch.stack([column.long() for column in columns], 1)
@@ -168,12 +170,14 @@ class Alpdsn(Method[HybridState]):
         schedule = Schedule(row.length, tuning.levels, *(tuning.opening if row.opening else tuning.swing), row.inner)
         cycle = run_cycle(problem, work, units, point, state.penalty, state.swing, schedule, context.clock)
         inner = torch.where(cycle.leftover > _POOR_SWEEP, 2 * state.inner, state.inner)
+        unsettled = (cycle.penalty > _UNSETTLED * state.penalty)[:, problem.nonsmooth].any(1)
         return replace(
             state,
             point=evaluate(problem, *cycle.iterate, newton.PENALTY_SHARE * cycle.penalty),
             penalty=cycle.penalty,
             work=state.work + cycle.cost,
             cycles=state.cycles + 1,
+            ready=torch.where(unsettled, state.ready.clamp(min=state.cycles + 2), state.ready),
             inner=(inner - (cycle.leftover < _GOOD_SWEEP).long()).clamp(1, _MOST_INNER),
             leftover=cycle.leftover,
         )

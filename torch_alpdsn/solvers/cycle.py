@@ -16,7 +16,7 @@ from .point import Point
 from .problem import Problem
 from .sweeps import Sweeper
 from .system import Direction
-from .units import Units, bounded, stiffness
+from .units import Units, bounded, limited, stiffness
 
 # Closer to 2, the oscillation that each change of penalty excites outlasts its level.
 _RELAXATION = 1.8
@@ -45,7 +45,7 @@ def _rebalanced(problem: Problem, units: Units, start: Point, end: Sweeper, cent
         penalty[:, j] *= wish.sqrt().clamp(1 / _LARGEST_MOVE, _LARGEST_MOVE) ** swing
     for j in problem.nonsmooth:
         if problem.terms[j].f.indicator:
-            top = (penalty * units.gain)[:, problem.nonsmooth].amax(1)
+            top = limited(units, (penalty * units.gain)[:, problem.nonsmooth].amax(1))
             penalty[:, j] = penalty[:, j].clamp(min=_CONSTRAINT_FLOOR * ratio(top, units.gain[:, j]))
     return bounded(units, penalty)
 

@@ -25,6 +25,10 @@ class Clock:
     def expired(self) -> bool:
         return self.limit is not None and self.elapsed() >= self.limit
 
+    def remaining(self) -> float | None:
+        """A limit for a later solve; positive, so that it still reports its starting point."""
+        return None if self.limit is None else max(self.limit - self.elapsed(), 1e-9)
+
     def rewind(self, to: float) -> None:
         self.origin = time.perf_counter() - to
 

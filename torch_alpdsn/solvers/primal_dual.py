@@ -18,6 +18,8 @@ from .units import Units, stiffness
 # The power method approaches a norm from below; after this many steps, within this margin.
 _POWER_STEPS, _POWER_MARGIN = 30, 1.03
 
+Move = tuple[Tensor, Tensor, Multipliers]
+
 
 @dataclass
 class Splitting:
@@ -55,6 +57,15 @@ class Splitting:
             return v
         return self.problem.terms[self.direct].f.resolve(v, spread(self.primal, v))[0]
 
+    def before(self, x: Tensor, z: Multipliers) -> Tensor:
+        """The argument at which ``prox`` gives ``x``, by ``g``'s multiplier."""
+        multiplier = None if self.direct is None else z[self.direct]
+        return x if multiplier is None else torch.addcmul(x, spread(self.primal, x), multiplier)
+
+    def multipliers(self, before: Tensor, x: Tensor, z: Multipliers) -> Multipliers:
+        """``z`` with ``g``'s multiplier brought up to date."""
+        return tuple((before - x) / spread(self.primal, x) if j == self.direct else m for j, m in enumerate(z))
+
     def ascend(self, z: Multipliers, x: Tensor) -> Multipliers:
         """The dual step at ``x``."""
         new = list(z)
@@ -83,8 +94,11 @@ class SplittingState(State):
     carry: Carry
 
 
-def step_lengths(problem: Problem, units: Units, point_u: tuple[Tensor, ...], share: float, product: float) -> tuple[Tensor, Tensor]:
-    """``share / L``, and the dual step that makes ``primal * dual * |K|^2 = product``."""
+def step_lengths(problem: Problem, fallback: Tensor, point_u: tuple[Tensor, ...], share: float, product: float) -> tuple[Tensor, Tensor]:
+    """``share / L``, and the dual step that makes ``primal * dual * |K|^2 = product``.
+
+    Without a smooth term any primal step converges, and ``fallback`` stands for ``L``.
+    """
     space, zero = problem.space, problem.space.scalars(0)
     composed = Splitting(problem, zero, zero).composed
 
@@ -95,8 +109,7 @@ def step_lengths(problem: Problem, units: Units, point_u: tuple[Tensor, ...], sh
     hessians = [problem.terms[j].f.hessian(point_u[j]) for j in problem.smooth]
     lipschitz = top(System(smooth, hessians, zero, space))
     square = top(System(rough, [uniform(zero + 1, K.range) for _, K in rough], zero, space))
-    # Without a smooth term any primal step converges; the penalties suggest a good one.
-    lipschitz = torch.where(lipschitz > 0, lipschitz, 4 * stiffness(problem, units, units.penalty))
+    lipschitz = torch.where(lipschitz > 0, lipschitz, fallback)
     primal = share / lipschitz
     return primal, torch.where(square > 0, ratio(product + zero, primal * square), 1)
 
@@ -124,14 +137,18 @@ class _PrimalDual(Method[SplittingState]):
 
     @staticmethod
     @abstractmethod
-    def update(split: Splitting, carry: Carry) -> Carry:
-        """One iteration."""
+    def move(split: Splitting, carry: Carry) -> Move:
+        """One iteration, short of the next gradient step."""
+
+    def update(self, split: Splitting, carry: Carry) -> Carry:
+        before, x, z = self.move(split, carry)
+        return Carry(before, x, split.descend(x), z)
 
     def init(self, problem: Problem, units: Units, start: Iterate, context: Context) -> SplittingState:
         point = evaluate(problem, start.x, start.z, start.penalty)
-        primal, dual = step_lengths(problem, units, point.u, self.step_size, self.product())
+        primal, dual = step_lengths(problem, 4 * stiffness(problem, units, units.penalty), point.u, self.step_size, self.product())
         split = Splitting(problem, primal, dual)
-        before = start.x if split.direct is None else start.x + spread(primal, start.x) * point.multiplier(split.direct)
+        before = split.before(start.x, point.z)
         x = split.prox(before)
         work = torch.zeros_like(primal, dtype=torch.long)
         return SplittingState(point, start.penalty, work, primal, dual, Carry(before, x, split.descend(x), point.z))
@@ -142,10 +159,7 @@ class _PrimalDual(Method[SplittingState]):
         split, carry = Splitting(problem, state.primal, state.dual), state.carry
         for _ in range(count):
             carry = self.update(split, carry)
-        z = list(carry.z)
-        if split.direct is not None:
-            z[split.direct] = (carry.before - carry.x) / spread(state.primal, carry.x)
-        point = evaluate(problem, carry.x, tuple(z), state.penalty)
+        point = evaluate(problem, carry.x, split.multipliers(carry.before, carry.x, carry.z), state.penalty)
         return SplittingState(point, state.penalty, state.work + count, state.primal, state.dual, carry)
 
 
@@ -157,11 +171,10 @@ class Pd3o(_PrimalDual):
     name = "pd3o"
 
     @staticmethod
-    def update(split: Splitting, carry: Carry) -> Carry:
+    def move(split: Splitting, carry: Carry) -> Move:
         z = split.ascend(carry.z, split.pulled(carry.x - carry.before + carry.descended, carry.z))
         before = split.pulled(carry.descended, z)
-        x = split.prox(before)
-        return Carry(before, x, split.descend(x), z)
+        return before, split.prox(before), z
 
 
 @dataclass
@@ -172,11 +185,10 @@ class Pdfp(_PrimalDual):
     name = "pdfp"
 
     @staticmethod
-    def update(split: Splitting, carry: Carry) -> Carry:
+    def move(split: Splitting, carry: Carry) -> Move:
         z = split.ascend(carry.z, split.prox(split.pulled(carry.descended, carry.z)))
         before = split.pulled(carry.descended, z)
-        x = split.prox(before)
-        return Carry(before, x, split.descend(x), z)
+        return before, split.prox(before), z
 
 
 @dataclass
@@ -190,7 +202,7 @@ class CondatVu(_PrimalDual):
         return 1 - self.step_size / 2
 
     @staticmethod
-    def update(split: Splitting, carry: Carry) -> Carry:
+    def move(split: Splitting, carry: Carry) -> Move:
         before = split.pulled(carry.descended, carry.z)
         x = split.prox(before)
-        return Carry(before, x, split.descend(x), split.ascend(carry.z, 2 * x - carry.x))
+        return before, x, split.ascend(carry.z, 2 * x - carry.x)

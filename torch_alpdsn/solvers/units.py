@@ -15,7 +15,9 @@ from .system import System, uniform
 _RIDGE, _RIDGE_ON_X = 0.1, 1e-3
 _RIDGE_STEPS = 3
 # Penalties stay within these multiples of the curvature, where there is any.
-_SOFTEST, _STIFFEST = 1e-9, 1e3
+_SOFTEST, _STIFFEST = 1e-9, {torch.float32: 1e3, torch.float64: 1e7}
+# Beyond this multiple of the curvature, a stiffer damping would only hold back the free entries.
+_DAMPING_LIMIT = 3.0
 # A first penalty is this multiple of the data's typical stiffness, kept within these multiples
 # of its term's slope over its argument.
 _STIFF_SHARE, _SLOPE_RANGE = 2.0, (2.5, 25.0)
@@ -41,22 +43,26 @@ class Units:
         return self.force + self.curvature * length
 
 
+def limited(units: Units, level: Tensor) -> Tensor:
+    return torch.where(units.curvature > 0, level.clamp(max=_DAMPING_LIMIT * units.curvature), level)
+
+
 def stiffness(problem: Problem, units: Units, penalty: Tensor) -> Tensor:
     """The curvature that the penalties add, which sets the scale of the primal damping."""
     added = (penalty * units.gain)[:, problem.nonsmooth].sum(1) / 4
     fallback = torch.where(units.curvature > 0, _RIDGE_ON_X * units.curvature, 1)
-    return torch.where(added > 0, added, fallback)
+    return limited(units, torch.where(added > 0, added, fallback))
 
 
 def bounded(units: Units, penalty: Tensor) -> Tensor:
     """Penalties kept in the range where the linear systems mean something."""
     scale = torch.where(units.curvature > 0, units.curvature, ratio(units.force, units.length))
     scale = torch.where(scale > 0, scale, 1)[:, None] / units.gain.masked_fill(units.gain == 0, 1)
-    stiffest = torch.where(units.curvature > 0, _STIFFEST, 1 / _SOFTEST)[:, None]
+    stiffest = torch.where(units.curvature > 0, _STIFFEST[penalty.dtype], 1 / _SOFTEST)[:, None]
     return penalty.clamp(_SOFTEST * scale, stiffest * scale)
 
 
-def _gains(problem: Problem) -> Tensor:
+def gains(problem: Problem) -> Tensor:
     noise = problem.space.noise()
     sizes = [norm(noise if K.isometry else K.forward(noise)) for _, K in problem.terms]
     return (torch.stack(sizes, 1) / norm(noise)[:, None]).square()
@@ -69,7 +75,7 @@ def estimate(problem: Problem, x0: Tensor | None) -> tuple[Units, Tensor, bool]:
     images = [K.range.zeros() if x0 is None else K.forward(x0) for _, K in terms]
     centers = [f.center(torch.zeros_like(u)) for (f, _), u in zip(terms, images, strict=True)]
     gradients = {j: terms[j].f.gradient(images[j]) for j in problem.smooth}
-    gain = _gains(problem)
+    gain = gains(problem)
     bends = torch.zeros_like(gain)
     for j in problem.smooth:
         bends[:, j] = terms[j].f.hessian(images[j]).mean()
@@ -115,7 +121,7 @@ def estimate(problem: Problem, x0: Tensor | None) -> tuple[Units, Tensor, bool]:
             size = torch.maximum(length * gain[:, j].sqrt(), reach[:, j])
             noise = K.range.noise()
             away = K.forward(guess) - centers[j] + spread(1e-3 * size / norm(noise), noise) * noise
-            steep = torch.where(curvature > 0, _STIFFEST * ratio(base, gain[:, j]), 1e6 / norm(away))
+            steep = torch.where(curvature > 0, _STIFFEST[torch.float32] * ratio(base, gain[:, j]), 1e6 / norm(away))
             steep = spread(steep.nan_to_num(1, 1).clamp(min=torch.finfo(steep.dtype).tiny), away)
             slope = f.slope(centers[j], away, steep)
             penalty[:, j] = ratio(dot(slope, away), dot(away, away)).clamp(min=0)
@@ -130,9 +136,12 @@ def estimate(problem: Problem, x0: Tensor | None) -> tuple[Units, Tensor, bool]:
     others = (penalty * gain).amax(1)
     level = torch.where(curvature > 0, _RIDGE * curvature, ratio(force, length) / _CONSTRAINT_SHARE)
     level = torch.where(others > 0, others, torch.where(level > 0, level, 1))
-    for j in problem.nonsmooth:
-        if terms[j].f.indicator:
-            penalty[:, j] = ratio(_CONSTRAINT_SHARE * level, gain[:, j])
+    for j, (f, K) in enumerate(terms):
+        if f.indicator:
+            # A constraint that the estimate violates has to hold against the data's stiffness.
+            image = guess if K.identity else K.forward(guess)
+            violation = 0 if f.factorizes else ratio(norm(image - f.prox(image)), norm(image)).clamp(max=1)
+            penalty[:, j] = ratio(torch.maximum(_CONSTRAINT_SHARE * level, violation * curvature), gain[:, j])
     units = Units(gain, curvature, length, torch.where(force > 0, force, level * length), penalty)
     units.penalty = bounded(units, penalty + bends)
     untouched = (norm(start) == 0) & finite(guess) & (not problem.curved)

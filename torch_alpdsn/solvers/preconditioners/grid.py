@@ -48,8 +48,9 @@ class Regions:
 
 
 class Grid(Pointwise):
-    def __init__(self, terms: Sequence[Term], space: Space) -> None:
+    def __init__(self, terms: Sequence[Term], space: Space, tailor: bool = True) -> None:
         super().__init__(terms, space)
+        self.tailor = tailor
         #: The total-variation term, if there is one.
         self.variation = next((j for j, (f, K) in enumerate(terms) if K.differences and not f.smooth), None)
 
@@ -63,7 +64,7 @@ class Grid(Pointwise):
         if any(not K.spectrum and not K.pointwise for K in maps):
             edges = list(dict.fromkeys([*edges, "circular", "symmetric", "reflect"]))
         own = next((K.basis for K in maps if K.basis), None)
-        if own and dims == 2 and len(edges) == 1 and (tailored := own()):
+        if own and self.tailor and dims == 2 and len(edges) == 1 and (tailored := own()):
             bases = [tailored]
         else:
             bases = [basis_for(edge, self.space, dims) for edge in edges]

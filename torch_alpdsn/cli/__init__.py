@@ -1,0 +1,1 @@
+"""The ``alpdsn`` command. Nothing in here is a Python interface."""

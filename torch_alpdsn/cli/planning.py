@@ -1,0 +1,141 @@
+"""Finding the inputs, giving each an output of its own, and grouping them into batches."""
+
+import itertools
+import os
+import unicodedata
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from . import formats
+from .errors import FileError, UsageError
+from .formats.document import Header, Limits
+from .storage import Entry, fingerprint
+
+PLOT_SUFFIX = ".plot.png"
+
+
+@dataclass
+class Item:
+    """One input file."""
+
+    source: Path
+    #: Its path below the folder that it was found in.
+    relative: Path
+    header: Header | None = None
+    error: str | None = None
+    output: Path = Path()
+    done: bool = False
+
+    @property
+    def key(self) -> str:
+        return str(self.source.resolve())
+
+
+def _walk(folder: Path, out: Path) -> Iterator[Path]:
+    def refuse(error: OSError) -> None:
+        raise UsageError(f"Cannot list {error.filename}: {error.strerror}.")
+
+    for root, folders, names in os.walk(folder, onerror=refuse):
+        folders[:] = sorted(f for f in folders if not f.startswith(".") and Path(root, f).resolve() != out)
+        yield from (Path(root, name) for name in sorted(names) if not name.startswith("."))
+
+
+def discover(inputs: Sequence[Path], out: Path, helpers: Sequence[Path]) -> tuple[list[Item], list[Path]]:
+    """The files to restore, and the stray files in folders that are no images."""
+    items: dict[Path, Item] = {}
+    strays, apart = [], {path.resolve() for path in helpers}
+    for given in inputs:
+        if not given.is_dir():
+            missing = None if given.is_file() else "there is no such file."
+            items.setdefault(given.resolve(), Item(given, Path(given.name), error=missing))
+            continue
+        if given.resolve() == out.resolve():
+            raise UsageError(f"-o {out} is also an input, whose files would be overwritten. Choose another folder.")
+        for path in _walk(given, out.resolve()):
+            if not path.is_file() or formats.kind_of(path) is None:
+                strays.append(path)
+            elif path.resolve() not in apart:
+                items.setdefault(path.resolve(), Item(path, path.relative_to(given)))
+    return list(items.values()), strays
+
+
+def inspect(items: list[Item], limits: Limits) -> None:
+    for item in (item for item in items if item.error is None):
+        try:
+            item.header = formats.peek(item.source, limits)
+        except FileError as error:
+            item.error = str(error)
+
+
+def _folded(path: Path | str) -> str:
+    """Names that some file system would take for one are one."""
+    return unicodedata.normalize("NFC", str(path)).casefold()
+
+
+def _names(relative: Path, suffix: str) -> Iterator[Path]:
+    keeps = relative.suffix.lower() in (suffix.lower(), suffix.lower() + "f")
+    known = relative.suffix[1:].isalpha() or keeps
+    first = relative if keeps else relative.with_name((relative.stem if known else relative.name) + suffix)
+    yield first
+    if not keeps:
+        yield relative.with_name(relative.name + suffix)
+    yield from (first.with_stem(f"{first.stem}-{n}") for n in itertools.count(2))
+
+
+def assign_outputs(items: list[Item], folder: Path, suffix_for: Callable[[Header], str], earlier: dict[str, Entry]) -> None:
+    """Name each output after its input. Names that the report gave to other inputs stay theirs."""
+    owners = {
+        _folded(entry["output"]): key
+        for key, entry in earlier.items()
+        if entry.get("output") and (folder / entry["output"]).exists()
+    }
+    named = [(item, suffix_for(item.header)) for item in items if item.header]
+    # Files that keep their format have the first claim on a name.
+    for item, suffix in sorted(named, key=lambda pair: pair[0].relative.suffix.lower() != pair[1].lower()):
+        own = earlier.get(item.key, {}).get("output")
+        kept = [Path(own)] if own and Path(own).suffix.lower().startswith(suffix.lower()) else []
+        kept = [path for path in kept if not path.is_absolute() and ".." not in path.parts]
+        name = next(n for n in itertools.chain(kept, _names(item.relative, suffix)) if owners.get(_folded(n), item.key) == item.key)
+        owners[_folded(name)] = owners[_folded(f"{name}{PLOT_SUFFIX}")] = item.key
+        item.output = folder / name
+
+
+def protect_inputs(items: list[Item], helpers: Sequence[Path]) -> None:
+    def identity(path: Path) -> tuple[int, int] | None:
+        return (path.stat().st_dev, path.stat().st_ino) if path.exists() else None
+
+    inputs = {identity(path) for path in (*helpers, *(item.source for item in items))} - {None}
+    for item in (item for item in items if item.header):
+        for path in (item.output, Path(f"{item.output}{PLOT_SUFFIX}")):
+            if identity(path) in inputs:
+                raise UsageError(f"The output {path} would overwrite an input. Choose another -o.")
+
+
+def mark_done(items: list[Item], folder: Path, settings: str, earlier: dict[str, Entry], plot: bool) -> None:
+    for item in (item for item in items if item.header):
+        entry, written = earlier.get(item.key, {}), fingerprint(item.output)
+        item.done = (
+            entry.get("status") == "converged"
+            and entry.get("settings") == settings
+            and entry.get("input_stamp") == fingerprint(item.source)
+            and folder / entry["output"] == item.output
+            and written is not None
+            and entry.get("output_bytes") == written[0]
+            and (not plot or Path(f"{item.output}{PLOT_SUFFIX}").exists())
+        )
+
+
+def batches(items: list[Item], size_for: Callable[[Header], int], processes: int) -> list[list[Item]]:
+    """Files of one shape together. What is already done plays no part in the grouping, so a
+    resumed run solves the very batches of an unbroken one."""
+    groups = defaultdict(list)
+    for item in items:
+        if item.header:
+            groups[item.header.shape].append((item, item.header))
+    planned = []
+    for group in groups.values():
+        size = min(size_for(group[0][1]), -(-len(group) // processes))
+        planned += [[item for item, _ in group[k : k + size]] for k in range(0, len(group), size)]
+    return [batch for batch in planned if not all(item.done for item in batch)]

@@ -1,0 +1,102 @@
+"""Writing files so that each is whole or absent, and the report that a rerun resumes from."""
+
+import json
+import os
+import uuid
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from .errors import UsageError
+
+REPORT = "alpdsn-report.jsonl"
+REPORT_VERSION = 1
+_UNFINISHED = ".alpdsn-unfinished-"
+
+Entry = dict[str, Any]
+
+
+def _write_all(descriptor: int, data: bytes) -> None:
+    with open(descriptor, "wb", closefd=False) as file:
+        file.write(data)
+    os.fsync(descriptor)
+
+
+def _write_unnamed(draft: Path, data: bytes) -> bool:
+    """On Linux a file can be written before it has a name, so that a kill leaves no part of it."""
+    if not hasattr(os, "O_TMPFILE"):
+        return False
+    descriptors = []
+    try:
+        descriptors.append(os.open(draft.parent, os.O_RDONLY))
+        descriptors.append(os.open(draft.parent, os.O_TMPFILE | os.O_WRONLY, 0o666))
+        _write_all(descriptors[1], data)
+        os.link(f"/proc/self/fd/{descriptors[1]}", draft.name, dst_dir_fd=descriptors[0])
+    except OSError:
+        return False
+    finally:
+        for descriptor in descriptors:
+            os.close(descriptor)
+    return True
+
+
+def write_atomically(path: Path, data: bytes) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_name(_UNFINISHED + uuid.uuid4().hex)
+    try:
+        if not _write_unnamed(draft, data):
+            with draft.open("wb") as file:
+                _write_all(file.fileno(), data)
+        os.replace(draft, path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def remove_drafts(folders: Iterable[Path]) -> None:
+    """Delete what a killed run was writing."""
+    for folder in set(folders):
+        for draft in folder.glob(_UNFINISHED + "*"):
+            draft.unlink(missing_ok=True)
+
+
+def fingerprint(path: Path) -> list[int] | None:
+    """Size and modification time, or ``None`` for a missing file."""
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return [status.st_size, status.st_mtime_ns]
+
+
+class Report:
+    """One JSON line for each input. Processes append to files of their own, which are merged."""
+
+    def __init__(self, folder: Path, rank: int) -> None:
+        self.main = folder / REPORT
+        self.own = self.main.with_suffix(f".rank{rank}.jsonl") if rank else self.main
+
+    def append(self, entry: Entry) -> None:
+        with self.own.open("ab", buffering=0) as file:
+            file.write(json.dumps({"version": REPORT_VERSION, **entry}).encode() + b"\n")
+
+    def merge(self) -> dict[str, Entry]:
+        """Fold all parts into the main file, keeping each input's last line, and return them."""
+        parts = sorted(self.main.parent.glob(f"{self.main.stem}.rank*.jsonl"))
+        entries = {}
+        for path in (path for path in (self.main, *parts) if path.exists()):
+            for line in path.read_bytes().splitlines():
+                try:
+                    entry = json.loads(line)
+                    entries[entry["input"]] = entry
+                except (ValueError, TypeError, KeyError):
+                    continue  # A line that a kill cut short: its file is done again.
+                if entry.get("version") != REPORT_VERSION:
+                    raise UsageError(
+                        f"{path} has report version {entry.get('version')}, and this release reads "
+                        f"version {REPORT_VERSION}. Upgrade torch_alpdsn, or choose another -o."
+                    )
+        if entries or self.main.exists():
+            write_atomically(self.main, "".join(json.dumps(e) + "\n" for e in entries.values()).encode())
+        for path in parts:
+            path.unlink()
+        return entries

@@ -1,0 +1,163 @@
+"""What the commands have in common: a file becomes samples, and solved samples a file."""
+
+import dataclasses
+from abc import ABC, abstractmethod
+from argparse import Namespace
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..operators import Wavelet
+from ..problems.restore import restore
+from ..solvers.result import Result
+from . import formats
+from .errors import FileError, UsageError
+from .formats.document import Document, Header, Limits
+
+# Below this tolerance, float32 cannot be relied on.
+_SINGLE_TOL = 2e-5
+T = TypeVar("T")
+
+
+@dataclass
+class Sample:
+    """One problem's data. Samples with the same shape, dtype and ``setting`` are solved together."""
+
+    data: Tensor
+    setting: Hashable = None
+    #: Further tensors of this sample, such as its mask.
+    aside: tuple[Tensor, ...] = ()
+
+
+@dataclass
+class Loaded:
+    """A file's samples, and how to turn their solutions into the output."""
+
+    samples: list[Sample]
+    finish: Callable[[list[np.ndarray]], Document]
+
+
+@dataclass
+class Solved:
+    """One sample's solution and report."""
+
+    x: np.ndarray
+    status: str
+    weight: float
+    residual: float
+    iterations: int
+    #: (seconds, residual) at each iteration.
+    trace: list[tuple[float, float]]
+
+
+def per_sample(result: Result, weight: Any) -> list[Solved]:
+    weights = torch.as_tensor(weight, dtype=torch.float64, device="cpu").flatten().expand(len(result.x)).tolist()
+    times, residuals = [r.time for r in result.history], [r.residual.tolist() for r in result.history]
+    return [
+        Solved(
+            x.cpu().numpy(),
+            str(result.status[i]),
+            weights[i],
+            float(result.residual[i]),
+            int(result.iterations[i]),
+            [(time, row[i]) for time, row in zip(times, residuals, strict=True)],
+        )
+        for i, x in enumerate(result.x)
+    ]
+
+
+def stored_as(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """A solution in a file's own dtype, on the same scale."""
+    if dtype.kind == "b":
+        return values > 0.5
+    if dtype.kind in "iu":
+        values = np.clip(np.rint(values), np.iinfo(dtype).min, np.nextafter(np.iinfo(dtype).max + 0.5, 0))
+    return values.astype(dtype.newbyteorder("="))
+
+
+class Task(ABC):
+    """One command."""
+
+    #: The options that name further input files.
+    file_options: tuple[str, ...] = ()
+
+    def __init__(self, arguments: Namespace, device: torch.device) -> None:
+        self.arguments, self.device = arguments, device
+        self.limits = Limits(arguments.max_pixels, arguments.key)
+
+    @property
+    def helpers(self) -> list[Path]:
+        given = (getattr(self.arguments, name) for name in self.file_options)
+        return [Path(path) for path in given if path is not None and Path(path).is_file()]
+
+    def helper(self, option: str, read: Callable[[Path], T] | None = None) -> Any:
+        """The contents of the file that an option names, or ``None``."""
+        path = getattr(self.arguments, option)
+        if path is None:
+            return None
+        try:
+            if not Path(path).is_file():
+                raise FileError("there is no such file.")
+            return formats.read_array(Path(path), Limits(self.limits.max_pixels)) if read is None else read(Path(path))
+        except (FileError, OSError) as error:
+            raise UsageError(f"--{option} {path}: {error}") from error
+
+    def suffix(self, header: Header) -> str:
+        return header.suffix
+
+    def tensor(self, array: np.ndarray) -> Tensor:
+        """In float32, unless the data or the tolerance need more and the device has it."""
+        bits = array.dtype.itemsize * 8 // (2 if array.dtype.kind == "c" else 1)
+        wide = bits > 32 or (bits == 32 and array.dtype.kind in "iu") or (self.arguments.tol or 1) < _SINGLE_TOL
+        wide = wide and self.device.type != "mps"
+        kinds = (np.complex64, np.complex128) if array.dtype.kind == "c" else (np.float32, np.float64)
+        return torch.from_numpy(np.array(array, dtype=kinds[wide], order="C"))
+
+    def bounds(self, default: tuple[float | None, float | None]) -> tuple[float | None, float | None]:
+        return tuple(self.arguments.bounds) if self.arguments.bounds else default
+
+    def options(self) -> dict[str, Any]:
+        return {"tol": self.arguments.tol, "max_time": self.arguments.max_time}
+
+    def restore(self, data: Tensor, A: Any, bounds: Any, weight: Any = None, **overrides: Any) -> Any:
+        arguments = self.arguments
+        return restore(
+            data,
+            A,
+            arguments.weight if weight is None else weight,
+            bounds,
+            Wavelet() if arguments.prior == "wavelet" else None,
+            isotropic=arguments.prior in ("isotropic", "coupled"),
+            couple_channels=arguments.prior == "coupled",
+            **{**self.options(), **overrides},
+        )
+
+    @abstractmethod
+    def load(self, path: Path) -> Loaded: ...
+
+    @abstractmethod
+    def solve(self, data: Tensor, setting: Any, *aside: Tensor) -> list[Solved]:
+        """Solve a batch that is on the device."""
+
+
+def with_pixels(document: Document, solutions: list[np.ndarray]) -> Document:
+    """``document`` with each page's pixels replaced, in their own dtype."""
+    pages = [
+        dataclasses.replace(page, pixels=stored_as(x, page.pixels.dtype))
+        for page, x in zip(document.pages, solutions, strict=True)
+    ]
+    return Document(pages, document.extras)
+
+
+def value_range(dtype: np.dtype) -> tuple[float | None, float | None]:
+    """The values that a file of this dtype can hold."""
+    if dtype.kind == "b":
+        return 0, 1
+    if dtype.kind in "iu" and dtype.itemsize <= 2:
+        return np.iinfo(dtype).min, np.iinfo(dtype).max
+    return (0 if dtype.kind == "u" else None), None

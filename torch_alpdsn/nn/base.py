@@ -1,0 +1,62 @@
+"""What the layers share: a weight that stays positive, bounds, and operators."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._checks import as_tensor
+from ..functions import Box
+from ..functions.parameters import nonnegative
+from ..operators.custom import as_operator
+from ..problems.restore import Bounds, require_pair
+
+
+class Weighted(nn.Module):
+    """A module with a weight and bounds. Each trains if it is given as an ``nn.Parameter``."""
+
+    raw_weight: Any
+    lower: Tensor | None
+    upper: Tensor | None
+
+    def __init__(self, weight: Any, bounds: Bounds) -> None:
+        super().__init__()
+        if weight is None or isinstance(weight, str | nn.Module):
+            self.raw_weight = weight
+        else:
+            nonnegative("weight", weight)
+            self._keep("raw_weight", weight)
+        lower, upper = (None, None) if bounds is None else require_pair(bounds)
+        Box(lower, upper)
+        self._keep("lower", lower)
+        self._keep("upper", upper)
+
+    def _keep(self, name: str, value: Any) -> None:
+        if value is None or isinstance(value, nn.Parameter):
+            setattr(self, name, value)
+        else:
+            tensor = as_tensor(name, value)
+            self.register_buffer(name, tensor if tensor.is_floating_point() else tensor.double())
+
+    def _keep_operator(self, name: str, operator: Any) -> None:
+        setattr(self, name, None if operator is None else as_operator(name, operator))
+
+    @property
+    def weight(self) -> Any:
+        """The weight in use: the magnitude of ``raw_weight``, which an optimiser may move freely."""
+        raw = self.raw_weight
+        return _magnitude(raw) if isinstance(raw, nn.Parameter) else raw
+
+    def _weight_for(self, data: Tensor, override: Any) -> Any:
+        if override is not None:
+            return override
+        return _magnitude(self.raw_weight(data)) if isinstance(self.raw_weight, nn.Module) else self.weight
+
+    @property
+    def bounds(self) -> tuple[Tensor | None, Tensor | None]:
+        return self.lower, self.upper
+
+
+def _magnitude(raw: Tensor) -> Tensor:
+    # Unlike abs, this has a slope at zero, so a weight that lands there can leave again.
+    return torch.where(raw < 0, -raw, raw) + torch.finfo(raw.dtype).tiny
