@@ -116,7 +116,7 @@ class Function:
 
     def slope(self, center: Tensor, away: Tensor, steep: Tensor) -> Tensor:
         """A typical subgradient at ``center + away``, of at most ``steep * away``."""
-        return self.tracker(True)(steep * (center + away), steep)
+        return self.resolve_conjugate(steep * (center + away), steep)[0]
 
     def tensors(self) -> Iterator[tuple[str, Tensor]]:
         """Its tensor parameters, by name."""

@@ -174,7 +174,7 @@ class _Foreign(Function):
 def _is_foreign(function: Function) -> bool:
     methods = (type(function).value, type(function).prox)
     ours = all(method.__module__.startswith(__package__ or __name__) for method in methods)
-    return not ours or isinstance(function, Smooth | Nonsmooth)
+    return not ours or isinstance(function, Smooth | Nonsmooth | _Foreign)
 
 
 def has_foreign(function: Function) -> bool:

@@ -70,13 +70,13 @@ def cg(
     *,
     tol: float | Tensor = 1e-6,
     max_iter: int = 1000,
-    min_iter: int = 0,
+    stride: int = 1,
     split: bool = False,
 ) -> KrylovResult:
     """Solve ``matrix(x) = rhs`` for a symmetric positive semidefinite map, from zero.
 
-    ``preconditioner`` applies an approximate inverse. A sample stops, after ``min_iter`` steps or
-    more, when its residual has fallen by ``tol`` in the preconditioner's norm. With ``split``,
+    ``preconditioner`` applies an approximate inverse. A sample stops, at a multiple of ``stride``
+    steps, when its residual has fallen by ``tol`` in the preconditioner's norm. With ``split``,
     ``matrix`` is only the system less the matrix that the preconditioner inverts exactly (Eisenstat's
     trick). Autograd can differentiate the steps.
     """
@@ -87,9 +87,9 @@ def cg(
     for step in range(1, max_iter + 1):
         length, direction = recurrence.advance()
         x = torch.addcmul(x, spread(length, x), direction)
-        target = tol**2 if step >= min_iter else exhausted
+        target = tol**2 if step % stride == 0 else exhausted
         recurrence.running = recurrence.running & (recurrence.energy > target * first)
-        due = step % CHECK_EVERY == 0 and min_iter <= step < max_iter
+        due = step % max(stride, CHECK_EVERY) == 0 and step < max_iter
         if due and not recurrence.running.any():
             break
     residual = ratio(recurrence.energy, first).detach().abs().sqrt()

@@ -10,6 +10,8 @@ from .batch import Apply, ratio
 # The Gram matrix costs half of an SVD but squares the condition number. It is used while the
 # relative error that this leaves at the threshold stays below eps to this power.
 _GRAM_ACCURACY_POWER = 0.6
+# A tracked subspace has this many directions to spare, and pays up to this share of all of them.
+_SPARE, _TRACKED_SHARE = 8, 0.4
 
 
 class Factors(NamedTuple):
@@ -91,7 +93,8 @@ class Tracker:
     """Singular-value thresholding of a sequence of nearby matrices, for warm-up sweeps.
 
     While the rank is low, it follows the leading subspace by one power step a call and factorises
-    only that. Otherwise it takes a full factorisation.
+    only that. Otherwise it takes a full factorisation. A Gram matrix in float64 is
+    both faster and more accurate than a float32 SVD.
     """
 
     def __init__(self) -> None:
@@ -103,11 +106,10 @@ class Tracker:
         if self.basis is not None:
             basis = torch.linalg.qr(matrices @ (matrices.mH @ self.basis)).Q
         reduced = matrices if basis is None else basis.mH @ matrices
-        wide = reduced.to(torch.promote_types(reduced.dtype, WIDE)).nan_to_num(0, 0, 0)
-        left, sizes = gram_basis(wide)
+        wide = torch.promote_types(reduced.dtype, torch.float64)
+        left, sizes = gram_basis(reduced.to(wide).nan_to_num(0, 0, 0))
         left, sizes = left.to(matrices.dtype), sizes.to(threshold.dtype)
         rank = int((sizes > threshold).sum(-1).max())
-        RANKS.append((rank,basis is not None))
         if basis is not None and rank == sizes.shape[-1]:
             self.basis = None
             return self(matrices, threshold)
@@ -120,6 +122,3 @@ class Tracker:
             self.basis = torch.cat([outer, matrices[..., : width - outer.shape[-1]]], -1)
         keep = (1 - threshold / sizes[..., :rank]).nan_to_num(0).relu()
         return (outer[..., :rank] * keep[..., None, :]) @ (left[..., :rank].mH @ reduced)
-
-
-RANKS=[];WIDE=torch.float64;_SPARE=8;_TRACKED_SHARE=.4

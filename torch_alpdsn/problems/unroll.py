@@ -77,7 +77,7 @@ class Stepper:
         inverse = self.preconditioner.invert(reduction.system).apply
 
         def solver(rhs: Tensor) -> Tensor:
-            return cg(reduction.system, rhs, inverse, max_iter=cg_steps, min_iter=cg_steps + 1).x
+            return cg(reduction.system, rhs, inverse, max_iter=cg_steps, stride=cg_steps + 1).x
 
         x, z = advance(point, reduction.solve(point.force, slacks(point), solver), torch.ones_like(primal))
         return replace(state, x=x, multipliers=z)

@@ -188,7 +188,7 @@ class Alpdsn(Method[HybridState]):
             work, preconditioner = problem, problem.dense
         metric = newton.damping(problem, units, state.penalty, state.boldness)
         step = newton.newton_step(problem, work, preconditioner, state.point, metric, plan.length)
-        longer = (state.krylov * 3 // 10 * 5).clamp(max=_MOST_KRYLOV)
+        longer = (state.krylov * 3 // 2).clamp(max=_MOST_KRYLOV)
         self.debug = f"th {state.boldness[0]:.1f} g {step.growth[0]:.2f} sur {step.surprise[0]:.2f} len {step.length[0]} cg {step.krylov.iterations[0]} {step.krylov.residual[0]:.2f} rho {state.penalty[0].tolist()}"
         return replace(
             state,

@@ -53,6 +53,9 @@ def _transposed_residual(problem: Problem, point: Point, g: Tensor, v_x: Tensor,
     return r_x, tuple(r_z)
 
 
+DEBUG = False
+
+
 def solve_adjoint(problem: Problem, solution: Iterate, g: Tensor, limits: Backward) -> tuple[Tensor, Multipliers]:
     units, _, single_fits = estimate(problem, None if not problem.curved else solution.x)
     point = evaluate(problem, solution.x, solution.z, newton.PENALTY_SHARE * solution.penalty)
@@ -93,30 +96,30 @@ def solve_adjoint(problem: Problem, solution: Iterate, g: Tensor, limits: Backwa
     return scale * v_x, tuple(None if v is None else spread(scale, v) * v for v in v_z)
 
 
-DEBUG = False
-
-
 class _Implicit(torch.autograd.Function):
     """The solution as a function of ``F``'s value there."""
 
     @staticmethod
-    def forward(ctx: Any, saved: tuple[Tensor, Problem, Iterate, Backward], *residuals: Tensor) -> Tensor:
+    def forward(ctx: Any, saved: tuple[Tensor, Problem, Iterate, Backward], *residuals: Tensor) -> tuple[Tensor, Tensor]:
         x, ctx.problem, ctx.solution, ctx.limits = saved
-        return x.clone()
+        # The marker ties a differentiated backward pass to the inputs, and no user can alter it.
+        marker = x.new_zeros(())
+        ctx.save_for_backward(marker)
+        return x.clone(), marker
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+    def backward(ctx: Any, gradient: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
         with torch.no_grad(), torch.autocast(gradient.device.type, enabled=False):
             v_x, v_z = solve_adjoint(ctx.problem, ctx.solution, gradient, ctx.limits)
         gradients = (-v_x, *(v for v in v_z if v is not None))
         if torch.is_grad_enabled():
-            gradients = _FirstOrderOnly.apply(gradient.new_zeros((), requires_grad=True), *gradients)
+            gradients = _FirstOrderOnly.apply(*ctx.saved_tensors, gradient, *gradients)
         return None, *gradients
 
 
 class _FirstOrderOnly(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, anchor: Tensor, *gradients: Tensor) -> tuple[Tensor, ...]:
+    def forward(ctx: Any, marker: Tensor, incoming: Tensor, *gradients: Tensor) -> tuple[Tensor, ...]:
         return tuple(gradient.clone() for gradient in gradients)
 
     @staticmethod
@@ -140,5 +143,5 @@ def attach(problem: Problem, x: Tensor, solution: Iterate, solved: list[int], li
         return x
     with torch.no_grad():
         frozen = problem.select(solved)
-    part = _Implicit.apply((part, frozen, kept, limits), *residuals)
+    part, _ = _Implicit.apply((part, frozen, kept, limits), *residuals)
     return part if whole else x.index_copy(0, index, part)

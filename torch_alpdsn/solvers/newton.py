@@ -18,8 +18,6 @@ from .units import Units, stiffness
 # F is evaluated with this share of the sweeps' penalty. Larger ones predict the active set from
 # too far ahead and make the steps diverge.
 PENALTY_SHARE = 0.15
-# A Krylov solve takes this many steps before it may stop: fewer do not repay the step's overhead.
-_LEAST_STEPS = 5
 # A step is halved, at most this often, while the residual grows by more than this factor.
 _HALVINGS, _GROWTH_LIMIT = 3, 2.0
 # Boldness leaps after a step that the linear model predicted to within the first share. It creeps
@@ -50,12 +48,12 @@ class KrylovSolver:
     inverse: Inverse
     tol: float
     max_iter: int
-    min_iter: int = 0
+    stride: int = 1
     last: KrylovResult = field(init=False)
 
     def __call__(self, rhs: Tensor) -> Tensor:
         apply, exact, remainder = self.inverse
-        limits = {"max_iter": 1 if exact else self.max_iter, "min_iter": self.min_iter}
+        limits = {"max_iter": 1 if exact else self.max_iter, "stride": self.stride}
         self.last = cg(remainder or self.system, rhs, apply, tol=self.tol, split=bool(remainder), **limits)
         return self.last.x
 
@@ -83,9 +81,10 @@ def newton_step(
     metric: Damping,
     most_steps: int,
 ) -> Step:
+    tuning = tuning_for(problem)
     reduction = Reduction(problem, work, point, metric)
     inverse = preconditioner.invert_newton(reduction, problem, point)
-    solver = KrylovSolver(reduction.system, inverse, tuning_for(problem).forcing, most_steps, _LEAST_STEPS)
+    solver = KrylovSolver(reduction.system, inverse, tuning.forcing, most_steps, tuning.krylov_stride)
     f_z = slacks(point)
     direction = reduction.solve(point.force, f_z, solver)
     before, length = weighted_norm(point.force, f_z, metric), torch.ones_like(metric.primal)

@@ -7,9 +7,12 @@ inverse a sweep does not touch the data's operator. A smooth term whose Hessian 
 alike, with its gradient as ``p`` and a bound on its Hessian as ``rho``.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
+from ..functions.base import Function
 from ..linalg.batch import add_all, dot, norm, ratio, spread
 from ..linalg.recycling import Recycler
 from ..linalg.symmetric import Symmetric
@@ -25,6 +28,10 @@ _CURVED_RELAXATION = 1.4
 _BOUND_GROWTH = 3
 
 
+def _dual_map(f: Function, rough: bool) -> Callable[[Tensor, Tensor], Tensor]:
+    return f.tracker(True) if rough else lambda v, step: f.resolve_conjugate(v, step)[0]
+
+
 class Sweeper:
     """Runs sweeps from ``point`` in the precision of ``work``.
 
@@ -37,7 +44,8 @@ class Sweeper:
         self.moving = sorted(work.nonsmooth + work.curved)
         self.u = {j: point.u[j].to(dtype, copy=True) for j in self.moving}
         self.z = {j: point.multiplier(j).to(dtype, copy=True) for j in self.moving}
-        self.duals = {j: work.terms[j].f.tracker(True) for j in work.nonsmooth}
+        # Only sweeps below the data's precision may approximate, so the last ones are exact.
+        self.duals = {j: _dual_map(work.terms[j].f, dtype != point.x.dtype) for j in work.nonsmooth}
         self.hessians = {j: f.hessian(point.u[j].to(dtype)) for j, (f, _) in enumerate(work.terms) if f.quadratic}
         offsets = (problem.terms[j].K.adjoint(point.multiplier(j) - point.p[j]) for j in work.nonsmooth)
         self.drift = add_all([point.force, *offsets]).to(dtype, copy=True)

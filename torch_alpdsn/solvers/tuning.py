@@ -23,6 +23,8 @@ class Tuning:
     #: The Krylov solve ends when its residual has fallen by ``forcing``, or after ``krylov`` steps.
     forcing: float
     krylov: int
+    #: It takes steps in runs of this many: fewer do not repay a Newton step's overhead.
+    krylov_stride: int
     #: The boldness up to which the Krylov solve can run in float32.
     single_boldness: float
 
@@ -40,7 +42,8 @@ KINKED = Tuning(
     creep=1.1,
     leap=2.0,
     forcing=0.2,
-    krylov=15,
+    krylov=16,
+    krylov_stride=8,
     single_boldness=300.0,
 )
 # Spectral maps cost a factorisation each but are smooth once the rank is right. The opening raises
@@ -57,6 +60,7 @@ SPECTRAL = Tuning(
     leap=4.0,
     forcing=0.03,
     krylov=40,
+    krylov_stride=5,
     single_boldness=1e6,
 )
 

@@ -1,0 +1,51 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from torch_alpdsn.cli.errors import FileError
+from torch_alpdsn.cli.tables import read_matrix, read_vector
+
+KERNEL = np.array([[0.05, 0.125, 0], [-0.5, 1, 2.5e-7]])
+
+
+@given(
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "utf-32", "cp1252"]),
+    style=st.sampled_from([(",", "."), (", ", "."), (";", ","), (";", "."), ("\t", ","), (" ", ","), ("  ", ".")]),
+    end=st.sampled_from(["\n", "\r\n", "\r", "\n\n"]),
+    header=st.sampled_from(["", "# 3 by 2", "Noyau mesuré", "2024 measurement"]),
+)
+def test_any_dialect_reads_the_same(tmp_path_factory, encoding, style, end, header):
+    rows = [style[0].join(f"{value:g}".replace(".", style[1]) for value in row) for row in KERNEL]
+    path = tmp_path_factory.mktemp("table") / "kernel.csv"
+    path.write_bytes(end.join([header, *rows, ""]).encode(encoding))
+    np.testing.assert_array_equal(read_matrix(path), KERNEL)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "0\n2.5\n5",
+        "0\n2,5\n5",
+        "0,0\n2,5\n5,0",
+        "0,2.5,5",
+        "[0, 2.5, 5]",
+        '"0"\n"2,5"\n"5"',
+        "0°\n2.5°\n5°",
+        "view,angle\n1,0\n2,2.5\n3,5",
+        "theta;dose\n0;7\n2,5;7\n5;7",
+    ],
+)
+def test_angles(tmp_path, text):
+    (tmp_path / "angles.txt").write_text(text, encoding="utf-8")
+    assert read_vector(tmp_path / "angles.txt").tolist() == [0, 2.5, 5]
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [("", "no numbers"), ("1\n2\nthree", "line 3.*'three'"), ("1\nnan", "line 2"), ("1 2\n3\n4 5", "rows have"), ("0,0\n1,2\n2,4", "decimal comma"), ("5 6\n8 9", "2 columns")],
+)
+def test_doubt_is_an_error(tmp_path, text, cause):
+    (tmp_path / "angles.txt").write_text(text)
+    with pytest.raises(FileError, match=cause):
+        read_vector(tmp_path / "angles.txt")

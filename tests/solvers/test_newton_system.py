@@ -1,0 +1,74 @@
+import pytest
+import torch
+
+from tests.support import matrix_of, randn, relative, zeros
+from torch_alpdsn import functions as fn
+from torch_alpdsn import operators as op
+from torch_alpdsn.linalg.batch import Space
+from torch_alpdsn.solvers.point import evaluate
+from torch_alpdsn.solvers.problem import Problem
+from torch_alpdsn.solvers.system import Damping, Reduction, slacks
+
+SHAPE = (2, 3, 4)
+PAIRS = [
+    (fn.Logistic(randn(*SHAPE) > 0), op.Blur(randn(2, 2))),
+    (fn.GroupL2(0.8), op.Gradient()),
+    (fn.TensorNuclearNorm(1.5), op.Identity()),
+    (fn.Box(-0.5, 0.5), op.Identity()),
+]
+PROBLEM = Problem(PAIRS, Space.of(zeros(1, *SHAPE)))
+PENALTY = zeros(1, 4) + torch.tensor([1, 0.7, 1.3, 2.1]).to(zeros(1))
+SHAPES = [(1, *SHAPE)] + [K.range.shape for _, K in PROBLEM.terms[1:]]
+
+
+def unpack(w):
+    sizes = [torch.Size(shape).numel() for shape in SHAPES]
+    return [part.view(shape) for part, shape in zip(w.split(sizes), SHAPES, strict=True)]
+
+
+def pack(x, z):
+    return torch.cat([x.flatten(), *(part.flatten() for part in z[1:])])
+
+
+def point_at(w):
+    x, *z = unpack(w)
+    return evaluate(PROBLEM, x, (None, *z), PENALTY)
+
+
+def residual(w):
+    point = point_at(w)
+    return pack(point.force, slacks(point))
+
+
+W = randn(24 + 48 + 24 + 24, seed=2)
+
+
+def test_f_is_the_gradient_of_the_augmented_lagrangian():
+    w = W.clone().requires_grad_()
+    x, *z = unpack(w)
+    phi = PAIRS[0][0](PAIRS[0][1](x))
+    for (f, K), multiplier, sigma in zip(PAIRS[1:], z, PENALTY[0, 1:], strict=True):
+        # The Moreau envelope; by Danskin's theorem its minimiser may be held fixed.
+        shifted = K(x) + multiplier / sigma
+        y = f.prox(shifted, 1 / sigma).detach()
+        phi = phi + f(y) + sigma / 2 * (shifted - y).square().sum() - multiplier.square().sum() / (2 * sigma)
+    (gradient,) = torch.autograd.grad(phi, w)
+    gradient[24:] *= -1
+    assert relative(residual(W), gradient) < 1e-12
+
+
+@pytest.mark.parametrize("tau", [1.0, 0.01])
+def test_reduced_solve_equals_the_full_newton_system(tau):
+    steps = 1e-6 * torch.eye(len(W)).to(W)
+    jacobian = torch.stack([residual(W + h) - residual(W - h) for h in steps], 1) / (2 * steps[0, 0])
+    dual = tau * PENALTY.flip(1)
+    shifts = [torch.full(shape, float(t)).to(W) for shape, t in zip(SHAPES, (tau, *dual[0, 1:]), strict=True)]
+    expected = torch.linalg.solve(jacobian + torch.diag(pack(shifts[0], shifts)), -residual(W))
+    point = point_at(W)
+    reduction = Reduction(PROBLEM, PROBLEM, point, Damping(zeros(1) + tau, dual))
+
+    def dense(rhs):
+        return torch.linalg.solve(matrix_of(reduction.system, SHAPE), rhs.flatten()).view(rhs.shape)
+
+    for solver in (dense, PROBLEM.dense.invert(reduction.system).apply):
+        assert relative(pack(*reduction.solve(point.force, slacks(point), solver)), expected) < 1e-6
