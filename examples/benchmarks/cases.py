@@ -1,7 +1,7 @@
 """The benchmark problems. Images ship with scikit-image; noise is Gaussian and seeded."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
@@ -10,6 +10,8 @@ from torch import Tensor
 
 from torch_alpdsn import operators as op
 from torch_alpdsn.linalg import t_product
+
+DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
 
 
 @dataclass
@@ -20,7 +22,7 @@ class Restoration:
     b: Tensor
     A: op.LinearOperator | None
     weight: float
-    bounds: tuple[float, float]
+    bounds: tuple[float, float] | None
     transform: op.Gradient
     isotropic: bool
     penalty: float
@@ -30,7 +32,7 @@ class Restoration:
 
     def objective(self, x: Tensor) -> float:
         """The objective at ``x`` clipped to the bounds."""
-        x = x.double().clamp(*self.bounds)
+        x = x.double() if self.bounds is None else x.double().clamp(*self.bounds)
         misfit, d = (x if self.A is None else self.A(x)) - self.b, self.transform(x)
         variation = d.square().sum(2).sqrt() if self.isotropic else d.abs()
         return float(misfit.square().sum() / 2 + self.weight * variation.sum())
@@ -85,6 +87,11 @@ def denoise(isotropic: bool, size: tuple[int, int] = (256, 256)) -> Restoration:
     return Restoration(x, noisy(x, 20), None, 15, (0, 255), op.Gradient(), isotropic, 10 if isotropic else 4)
 
 
+def unbounded(case: "Case") -> Restoration:
+    """The case as pyproximal and deepinv pose it: no box, and differences that do not wrap."""
+    return replace(case(), bounds=None, transform=op.Gradient())
+
+
 def _sampled(x: Tensor, weight: float, penalty: float) -> Completion:
     mask = torch.rand(x.shape, generator=torch.Generator().manual_seed(1)) < 0.3
     return Completion(x, noisy(x, 0.01) * mask, mask, weight, penalty)
@@ -100,6 +107,10 @@ def photograph(name: str, size: tuple[int, int]) -> Completion:
     if x.shape[1] == 1:
         x = x * torch.tensor([1.0, 0.7, 0.5]).view(1, 3, 1, 1)
     return _sampled(x, 10, 0.04)
+
+
+def on_device(case: Restoration | Completion) -> Restoration | Completion:
+    return replace(case, **{name: value.to(DEVICE) for name, value in vars(case).items() if hasattr(value, "to")})
 
 
 Case = Callable[[], Restoration | Completion]
@@ -132,6 +143,10 @@ SUITE: dict[str, Case] = {
     "inpaint/chelsea": partial(photograph, "chelsea", (321, 481)),
     "denoise/camera": partial(denoise, False),
     "denoise/camera-iso": partial(denoise, True),
+    "peers/ct-camera-0.1": partial(unbounded, partial(ct, "camera", 0.1)),
+    "peers/grey-camera-0.025": partial(unbounded, partial(deblur, "camera", 0.025, "circular")),
+    "small/deblur-48": partial(deblur, "camera", 0.025, "reflect", size=(48, 48)),
+    "small/ct-32": partial(ct, "phantom", 0.1, size=32),
 }
 
 #: One small case of each family.
@@ -142,4 +157,6 @@ QUICK: dict[str, Case] = {
     "synthetic/80x100x5-rank3": partial(synthetic, 80, 100, 5, 3),
     "inpaint/brick-64": partial(photograph, "brick", (64, 64)),
     "denoise/camera-96": partial(denoise, False, (96, 96)),
+    "peers/grey-camera-64": partial(unbounded, partial(deblur, "camera", 0.025, "circular", size=(64, 64))),
+    "small/deblur-24": partial(deblur, "camera", 0.025, "reflect", size=(24, 24)),
 }

@@ -6,7 +6,8 @@ from torchvision import tv_tensors
 from torchvision.transforms import v2
 
 import torch_alpdsn as alp
-from tests.support import blocks, psnr, rand, relative
+from examples.benchmarks.reference import Reference
+from tests.support import blocks, rand
 from torch_alpdsn import operators as op
 
 X = blocks(2, 16, 16, noise=0).float().cpu()
@@ -27,9 +28,8 @@ def test_linear_physics_is_an_operator(name):
     physics = PHYSICS[name]()
     y = physics(X)
     result = alp.restore(y, physics, 0.01, (0, 1))
-    assert psnr(result.x, X) > 20
-    objective = (physics.A(result.x) - y).square().flatten(1).sum(1) / 2 + 0.01 * op.Gradient()(result.x).abs().flatten(1).sum(1)
-    assert relative(result.objective, objective) < 1e-4
+    reference = Reference(y[0], lambda x: torch.cat([physics.A(one[None].float()) for one in x]).double(), (1, 16, 16), 0.01, (0, 1), False)
+    assert abs(reference.error(result.x[0])) < 1e-4
 
 
 def test_reconstructor_trains_and_tests_in_deepinv():

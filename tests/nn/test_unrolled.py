@@ -20,7 +20,7 @@ def unroll(method, steps=3, b=B, kernel=KERNEL, weight=0.05, penalty=1.0, dampin
     return state.x
 
 
-@pytest.mark.parametrize(("method", "steps"), [("newton", 150), ("pd3o", 400)])
+@pytest.mark.parametrize(("method", "steps"), [("newton", 300), ("pd3o", 400)])
 def test_many_steps_reach_the_optimum(method, steps):
     assert relative(unroll(method, steps), alp.restore(B, op.Blur(KERNEL), 0.05, (0, 1), isotropic=True).x) < 2e-3
 

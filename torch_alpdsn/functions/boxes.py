@@ -38,6 +38,13 @@ class Box(ConvexSet):
 
         return clip(u, self.lower, self.upper), Diagonal(inside)
 
+    def resolve_conjugate(self, v: Tensor, step: Tensor) -> Resolved:
+        # Moreau's identity with the step moved into the bounds, which saves two passes over v.
+        if step.requires_grad:  # An open bound times the step has no derivative.
+            return super().resolve_conjugate(v, step)
+        low, high = step * like(self.lower, v), step * like(self.upper, v)
+        return v - clip(v, low, high), Diagonal(lambda: (v <= low) | (v >= high))
+
     def conjugate_value(self, p: Tensor) -> Tensor:
         corner = torch.where(p > 0, like(self.upper, p), like(self.lower, p))
         open_side = corner.isinf()

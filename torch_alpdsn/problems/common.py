@@ -30,8 +30,9 @@ from ..solvers.result import ConvergenceWarning, Result, Status
 METHODS: dict[str, type[Method[Any]]] = {
     method.name: method for method in (Alpdsn, Paper, Admm, Pd3o, Pdfp, CondatVu)
 }
-DEFAULT_TOL = {torch.float64: 1e-5, torch.float32: 5e-5}
-_BACKWARD_MAX_ITER = 10_000
+DEFAULT_TOL = {torch.float64: 1e-5, torch.float32: 1e-4}
+# The forward solve's active set limits a gradient's accuracy before this does.
+_BACKWARD_SLACK = 10
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -195,7 +196,9 @@ class Job:
             bool(options.get("progress")),
         )
         limits = implicit.Backward(
-            option("backward_tol", positive, settings.tol), option("backward_max_iter", count, _BACKWARD_MAX_ITER)
+            option("backward_tol", positive, _BACKWARD_SLACK * settings.tol),
+            option("backward_max_iter", count, Alpdsn.default_max_iter),
+            settings.clock.limit,
         )
         with torch.no_grad():
             problem = Problem(self.pairs, self.space)

@@ -42,7 +42,7 @@ class CompletionResult(Result):
             return self._measure()
 
 
-def _paper_residual(functions: list[Function], seen: Tensor, x: Tensor, p: tuple[Tensor, ...]) -> Tensor:
+def paper_residual(functions: list[Function], seen: Tensor, x: Tensor, p: tuple[Tensor, ...]) -> Tensor:
     """``max(pi_d, pi_u, pi_w, pi_y)`` with ``m = 1``.
 
     The dual variable ``v`` is taken from the dual constraint on the observed entries, so that
@@ -129,7 +129,7 @@ def complete(
         ]
 
         def present(result: Result, pairs: list[Any] = pairs, correction: Tensor = correction) -> Result:
-            measure = partial(_paper_residual, [f for f, _ in pairs], seen, result.x.detach(), result.multipliers)
+            measure = partial(paper_residual, [f for f, _ in pairs], seen, result.x.detach(), result.multipliers)
             return CompletionResult(
                 **vars(result), weight=weights.detach().flatten().expand(len(data)), correction=correction.detach(), _measure=measure
             )

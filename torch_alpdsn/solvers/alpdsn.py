@@ -25,10 +25,11 @@ from .units import Units, stiffness
 
 # Cycles lengthen by half each time, as the error that is left gets slower.
 _CYCLE_GROWTH, _LONGEST_CYCLE = 1.5, 320
-# Newton starts when the sweeps' rate promises more than this many further sweeps. Sweeps go on for
-# longer where their linear step is sound, and longer still where it is exact and so cheap.
-_WORTH_NEWTON, _WORTH_NEWTON_SOUND, _WORTH_NEWTON_EXACT = 60, 1500, 4000
-_SOUND_SWEEP = 0.2
+# Newton starts when the sweeps' rate promises more than this many further sweeps. Sweeps whose
+# linear step leaves less than the given share are the better method for much longer.
+_WORTH_NEWTON, _WORTH_NEWTON_SOUND, _SOUND_SWEEP = 60, 2500, 0.15
+# Sound sweeps get this many more cycles first: the rate of one short cycle is a poor guide.
+_EXTRA_CYCLES = 3
 # The nonmonotone test: the best residual must fall by this factor within this many steps (more
 # after each failure), and no step may exceed it by the last factor.
 _DECREASE, _MEMORY, _BLOW_UP = 0.7, 15, 1e3
@@ -55,6 +56,7 @@ class Plan(NamedTuple):
     length: int
     #: Krylov steps in each sweep.
     inner: int
+    recycle: int
     #: Return to the best point first.
     retreat: int
     #: The first cycle of a cold start.
@@ -123,11 +125,10 @@ class Alpdsn(Method[HybridState]):
         misses = torch.where(settled, 0, s.misses + 1)
         retreat = ~settled & ((misses > _MEMORY * (1 + s.failures)) | (residual > _BLOW_UP * s.reference))
         rate = (s.reference / residual).log().clamp(min=1e-6) / _cycle_length(tuning, s.cycles - 1)
-        worth = torch.where(s.leftover < _SOUND_SWEEP, _WORTH_NEWTON_SOUND, _WORTH_NEWTON)
-        worth = torch.where(s.leftover == 0, _WORTH_NEWTON_EXACT, worth)
-        if small or tuning.eager:
-            worth = torch.full_like(worth, 0 if tuning.eager else _WORTH_NEWTON)
-        begin = swept & (s.cycles >= s.ready) & ((residual / tol).log() > worth * rate)
+        sound = (s.leftover < _SOUND_SWEEP) & (not small and not tuning.eager)
+        worth = torch.where(sound, _WORTH_NEWTON_SOUND, 0 if tuning.eager else _WORTH_NEWTON)
+        overdue = s.cycles >= s.ready + _EXTRA_CYCLES
+        begin = swept & (s.cycles >= s.ready) & (~sound | overdue) & ((residual / tol).log() > worth * rate)
         in_newton = begin | (s.in_newton & ~retreat)
         stalled = swept & (residual > _SWEEP_DECREASE * s.reference) & (s.cycles > tuning.warm_up)
         state = replace(
@@ -155,7 +156,7 @@ class Alpdsn(Method[HybridState]):
         full = delicate | (condition > _SINGLE_CONDITION) | (s.failures > 1) | (small or not context.single_fits)
         dense = s.in_newton & ((s.failures > 1) | (s.krylov > _DENSE_INSTEAD_OF_KRYLOV) | small)
         length = torch.where(s.in_newton, s.krylov, _cycle_length(tuning, s.cycles))
-        columns = s.in_newton, full, dense, length, s.inner * ~s.in_newton, retreat, (s.cycles == 0) & (not context.warm)
+        columns = s.in_newton, full, dense, length, s.inner * ~s.in_newton, (s.leftover > _GOOD_SWEEP) & ~s.in_newton, retreat, (s.cycles == 0) & (not context.warm)
         return s, torch.stack([column.long() for column in columns], 1)
 
     def step(
@@ -167,7 +168,7 @@ class Alpdsn(Method[HybridState]):
             return self._newton(problem, work, units, state, row)
         point = evaluate(problem, *state.refuge, state.point.penalty) if row.retreat else state.point
         tuning = tuning_for(problem)
-        schedule = Schedule(row.length, tuning.levels, *(tuning.opening if row.opening else tuning.swing), row.inner)
+        schedule = Schedule(row.length, tuning.levels, *(tuning.opening if row.opening else tuning.swing), row.inner, bool(row.recycle))
         cycle = run_cycle(problem, work, units, point, state.penalty, state.swing, schedule, context.clock)
         inner = torch.where(cycle.leftover > _POOR_SWEEP, 2 * state.inner, state.inner)
         unsettled = (cycle.penalty > _UNSETTLED * state.penalty)[:, problem.nonsmooth].any(1)
@@ -189,7 +190,6 @@ class Alpdsn(Method[HybridState]):
         metric = newton.damping(problem, units, state.penalty, state.boldness)
         step = newton.newton_step(problem, work, preconditioner, state.point, metric, plan.length)
         longer = (state.krylov * 3 // 2).clamp(max=_MOST_KRYLOV)
-        self.debug = f"th {state.boldness[0]:.1f} g {step.growth[0]:.2f} sur {step.surprise[0]:.2f} len {step.length[0]} cg {step.krylov.iterations[0]} {step.krylov.residual[0]:.2f} rho {state.penalty[0].tolist()}"
         return replace(
             state,
             point=step.point,

@@ -12,7 +12,7 @@ from .units import Units
 
 # The share of a size at which it enters a residual's denominator when nothing else is there:
 # the precision's eps over this is the smallest tolerance that rounding lets every problem meet.
-ROUNDING = {torch.float64: 1e-6, torch.float32: 3e-3}
+ROUNDING = {torch.float64: 1e-6, torch.float32: 1e-2}
 # Terms that cancel at the optimum (a fit and its gradient, summands of the objective, the
 # differences of a flat image) still count by this share of their size.
 _CANCELLED = 1e-2

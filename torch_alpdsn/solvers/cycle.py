@@ -58,14 +58,15 @@ class Schedule(NamedTuple):
     lowest: float
     highest: float
     steps: int
+    recycle: bool
 
 
 def run_cycle(
     problem: Problem, work: Problem, units: Units, point: Point, center: Tensor, swing: Tensor, schedule: Schedule, clock: Clock
 ) -> Cycle:
     """One cycle. As ``swing`` goes from 1 to 0 it becomes ADMM with a fixed penalty."""
-    length, levels, lowest, highest, steps = schedule
-    sweeper = Sweeper(problem, work, point, steps, recycle=True)
+    length, levels, lowest, highest, steps, recycle = schedule
+    sweeper = Sweeper(problem, work, point, steps, recycle)
     exponent = torch.zeros_like(center)
     exponent[:, problem.nonsmooth] = swing[:, None]
     leftovers = []

@@ -1,12 +1,11 @@
 """Exact gradients of a solution, by the implicit function theorem.
 
 At a solution ``F(w; theta) = 0``, so the gradient in ``theta`` is ``-v' dF/dtheta`` with
-``J' v = (gradient in x, 0)``. ``J`` is usually singular, so ``v`` is the limit of
-``(J + T)' v_next = g + T v``. Flipping the sign of the multiplier block turns ``J'`` into ``J``,
-which lets the Newton step's reduced system and preconditioner serve.
+``J' v = (g, 0)``, where ``g`` is the gradient in ``x``. With the sign of its multipliers flipped,
+``v`` solves the problem whose terms are the second-order models of the original ones, less
+``<g, .>``. The default method solves that like any other, singular ``J`` included.
 """
 
-import math
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -14,86 +13,56 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..linalg.batch import norm, ratio, spread, take
-from ..linalg.krylov import cg
+from ..functions import Linear
+from ..linalg.batch import ratio, spread, take
+from ..operators import Identity
 from . import newton
-from .method import Iterate
-from .point import Multipliers, Point, evaluate
+from .alpdsn import Alpdsn
+from .loop import Loop, Settings
+from .method import Clock, Iterate
+from .point import Multipliers, evaluate
 from .problem import Problem
-from .result import ConvergenceWarning
-from .system import Reduction, slacks
-from .units import Units, estimate
-
-# Each round's damping, as Newton's boldness: high enough that a round gains digits, low enough
-# that the reduced system can be solved in float32.
-_BOLDNESS = 100.0
-_ROUND_TOL, _ROUND_STEPS = 1e-2, 200
-_SMALL = 300
+from .result import ConvergenceWarning, Status
+from .system import slacks
+from .tangent import Bound, Tangent
 
 
 @dataclass(frozen=True)
 class Backward:
-    """The limits of the backward solve: its relative residual, and its Krylov steps."""
+    """The limits of the backward solve."""
 
     tol: float
     max_iter: int
-
-
-def _transposed_residual(problem: Problem, point: Point, g: Tensor, v_x: Tensor, v_z: Multipliers) -> tuple[Tensor, Multipliers]:
-    """``J v - (g, 0)``."""
-    r_x, r_z = -g, []
-    for j, (f, K) in enumerate(problem.terms):
-        image, multiplier = K.forward(v_x), v_z[j]
-        if multiplier is None:
-            dual = f.hessian(point.u[j])(image)
-        else:
-            dual = point.jacobian(problem, j)(multiplier + point.sigma(j) * image)
-        r_z.append(None if multiplier is None else (multiplier - dual) / point.sigma(j))
-        r_x = r_x + K.adjoint(dual)
-    return r_x, tuple(r_z)
-
-
-DEBUG = False
+    max_time: float | None
 
 
 def solve_adjoint(problem: Problem, solution: Iterate, g: Tensor, limits: Backward) -> tuple[Tensor, Multipliers]:
-    units, _, single_fits = estimate(problem, None if not problem.curved else solution.x)
     point = evaluate(problem, solution.x, solution.z, newton.PENALTY_SHARE * solution.penalty)
-    scale = spread(g.abs().flatten(1).amax(1), g)
-    g = ratio(g, scale)
-    plain = newton.damping(problem, units, solution.penalty, problem.space.scalars(1))
-    v_x, v_z = torch.zeros_like(g), tuple(None if z is None else torch.zeros_like(z) for z in point.z)
-    r_x, r_z = -g, v_z
-    first = newton.weighted_norm(r_x, r_z, plain)
-    residual, spent, boldness, full = ratio(first, first), 0, _BOLDNESS, not single_fits
-    prepared = None
-    while spent < limits.max_iter and (residual > limits.tol).any():
-        if prepared is None:
-            dense = problem.dense if full or g[0].numel() <= _SMALL else None
-            work = problem.in_precision(full or dense is not None)
-            metric = newton.damping(problem, units, solution.penalty, problem.space.scalars(boldness))
-            reduction = Reduction(problem, work, point, metric)
-            prepared = reduction, (dense or work.preconditioner).invert_newton(reduction, problem, point)
-        reduction, inverse = prepared
-        solver = newton.KrylovSolver(reduction.system, inverse, _ROUND_TOL, min(_ROUND_STEPS, limits.max_iter - spent))
-        d = reduction.solve(r_x, r_z, solver)
-        v_x, v_z = v_x + d.x, tuple(None if a is None or b is None else a + b for a, b in zip(v_z, d.z, strict=True))
-        r_x, r_z = _transposed_residual(problem, point, g, v_x, v_z)
-        previous, residual = residual, ratio(newton.weighted_norm(r_x, r_z, plain), first)
-        spent += max(int(solver.last.iterations.max()), 10)
-        print("bw", spent, boldness, residual.max().item()) if DEBUG else None
-        if ((residual > 0.3 * previous) & (residual > limits.tol)).any() and boldness < 1e6:
-            boldness, full, prepared = 10 * boldness, True, None
-    short = (~(residual <= limits.tol)).nonzero()[:, 0].tolist()
-    if short:
+    # Scaled so that the solution's entries are near 1, whatever the scale of the loss.
+    level = solution.penalty[:, problem.nonsmooth].amax(1) if not problem.smooth else 1
+    scale = spread(g.abs().flatten(1).amax(1) / level, g)
+    models = [(Tangent(problem, point, j), Bound(problem, j)) for j in range(len(problem.terms))]
+    adjoint = Problem([*models, (Linear(-ratio(g, scale).nan_to_num(0, 0, 0)), Identity())], problem.space)
+    method = Alpdsn()
+    method.polishes = False
+    settings = Settings(limits.tol, limits.max_iter, Clock(limits.max_time), None, False)
+    start = Iterate(torch.zeros_like(g), (None,) * len(adjoint.terms), torch.nn.functional.pad(solution.penalty, (0, 1)))
+    result = Loop(adjoint, method, settings, [Status.RUNNING] * len(g)).run(None, start, certify=False)
+    if DEBUG: print([(h.step[0][0],int(h.work[0]),f"{float(h.residual[0]):.0e}") for h in result.history][::DEBUG])
+    if short := sum(code is not Status.CONVERGED for code in result.status):
         warnings.warn(
-            f"The backward solve stopped short for {len(short)} sample(s), at a residual of "
-            f"{float(residual.max()):.1e} against {limits.tol:.1e}, so their gradients are inexact. "
-            "Raise backward_max_iter or tighten tol; a solution that is not unique has no gradient.",
+            f"The backward solve stopped short for {short} sample(s), at a residual of "
+            f"{float(result.residual.max()):.1e} against {limits.tol:.1e}, so their gradients are "
+            "inexact. Raise backward_max_iter or tighten tol; a solution that is not unique has "
+            "no gradient.",
             ConvergenceWarning,
             stacklevel=2,
         )
-    return scale * v_x, tuple(None if v is None else spread(scale, v) * v for v in v_z)
+    found = result._iterate
+    return scale * found.x, tuple(None if z is None else spread(scale, z) * z for z in found.z[:-1])
+
+
+DEBUG=0
 
 
 class _Implicit(torch.autograd.Function):

@@ -152,13 +152,17 @@ class Loop:
             state = put(state, index, self.method.step(problem.select(positions), units, part, plan, count, context))
         return state
 
-    def run(self, x0: Tensor | None, warm: Iterate | None) -> Result:
-        """Solve from ``warm`` if it is given, else from ``x0`` or an estimate."""
+    def run(self, x0: Tensor | None, warm: Iterate | None, certify: bool = True) -> Result:
+        """Solve from ``warm`` if it is given, else from ``x0`` or an estimate.
+
+        With ``certify``, the result carries a duality gap.
+        """
         if self.active:
             with tqdm(disable=not self.settings.progress, desc=self.method.name, unit="it") as bar:
                 self._iterate(x0, warm, bar)
         final = self._settled()
-        return self._result(final, duality_gap(self.whole, final.assessment, final.multipliers))
+        gap = duality_gap(self.whole, final.assessment, final.multipliers) if certify else None
+        return self._result(final, gap)
 
     def _iterate(self, x0: Tensor | None, warm: Iterate | None, bar: Any) -> None:
         method, settings, problem = self.method, self.settings, self.whole.select(self.active)

@@ -11,6 +11,7 @@ from ..linalg.batch import spread
 from .method import Context, Iterate, Method, State
 from .point import evaluate
 from .problem import Problem
+from .system import Direction
 from .units import Units
 
 _MULTIPLIER_STEP = (1 + math.sqrt(5)) / 2 - 1e-3
@@ -47,24 +48,27 @@ class SgsAdmm(Method[State]):
     def step(
         self, problem: Problem, units: Units, state: State, plan: tuple[int, ...], count: int, context: Context
     ) -> State:
-        (error, mask), *linear = (problem.terms[j] for j in problem.smooth)
-        spectral, *boxes = (problem.terms[j].f for j in problem.nonsmooth)
-        x, zeros = state.point.x, problem.space.zeros()
-        y, *held = (state.point.multiplier(j) for j in problem.nonsmooth)
-        rho, seen = spread(state.penalty[:, 0], x), mask.forward(zeros + 1)
-        slope, target = sum((f.gradient(zeros) for f, _ in linear), zeros), -error.gradient(zeros)
-
-        def fit(rest: Tensor) -> Tensor:
-            return seen * (rho * (x - target) - rest) / (1 + rho)
-
-        for _ in range(count):
-            rest = slope + y
-            for k, box in enumerate(boxes):
-                held[k] = box.resolve_conjugate(rho * x - rest - fit(rest + held[k]), rho)[0]
-            others = sum(held, slope)
-            others = others + fit(others + y)
-            y = spectral.resolve_conjugate(rho * x - others, rho)[0]
-            x = x - (_MULTIPLIER_STEP / rho) * (others + y)
-        found = dict(zip(problem.nonsmooth, (y, *held), strict=True))
-        z = tuple(found.get(j) for j in range(len(problem.terms)))
+        x, z = sweep(problem, Direction(state.point.x, state.point.z), state.penalty[:, 0], count)
         return State(evaluate(problem, x, z, state.penalty), state.penalty, state.work + count)
+
+
+def sweep(problem: Problem, start: Direction, inverse_penalty: Tensor, count: int) -> Direction:
+    (error, mask), *linear = (problem.terms[j] for j in problem.smooth)
+    spectral, *boxes = (problem.terms[j].f for j in problem.nonsmooth)
+    x, zeros = start.x, problem.space.zeros()
+    y, *held = (z for z in start.z if z is not None)
+    rho = spread(inverse_penalty, x)
+    share = mask.forward(zeros + 1) / (1 + rho)
+    slope, target = sum((f.gradient(zeros) for f, _ in linear), zeros), -error.gradient(zeros)
+    for _ in range(count):
+        scaled, misfit, others = rho * x, rho * (x - target), slope
+        for k, box in enumerate(boxes):
+            rest = slope + y
+            v = share * (misfit - rest - held[k])
+            held[k] = box.resolve_conjugate(scaled - rest - v, rho)[0]
+            others = slope + held[k]
+        others = torch.addcmul(others, share, misfit - others - y)
+        y = spectral.resolve_conjugate(scaled - others, rho)[0]
+        x = torch.addcmul(x, -_MULTIPLIER_STEP / rho, others + y)
+    found = dict(zip(problem.nonsmooth, (y, *held), strict=True))
+    return Direction(x, tuple(found.get(j) for j in range(len(problem.terms))))

@@ -100,6 +100,7 @@ class Sweeper:
             self.u[j].sub_(images[j], alpha=relaxation)
         self.moved.sub_(d, alpha=relaxation)
         self.drift = self.drift * (1 - relaxation) if rest is None else self.drift.lerp(rest, relaxation)
+        self.drift.addcmul_(self.system.shift, d, value=relaxation)
         return leftover
 
     def _test_bounds(self, changes: dict[int, Tensor], images: dict[int, Tensor], relaxation: float) -> Tensor | None:

@@ -22,7 +22,7 @@ _PROBES = 4
 _FAINTEST = 1e-6
 # Smoothing of the coarse solve, in units of the Newton penalty. It stands for the stiffness that
 # averaging over regions adds to frequencies which the data leave free.
-_COARSE_SMOOTHING = 4.0
+_COARSE_SMOOTHING = 2.0
 
 
 def _probed(K: Map, basis: Basis) -> Spectrum:

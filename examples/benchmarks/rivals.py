@@ -1,0 +1,98 @@
+"""The solvers under test. Each takes a case, a parameter and a watch, and runs until stopped.
+
+The splitting methods run as bare iterations on the library's own operators, proximal maps and
+preconditioners, with no convergence tests. Their starting point and norms are free of charge.
+"""
+
+import itertools
+
+import torch
+
+import torch_alpdsn as alp
+from torch_alpdsn import functions as fn
+from torch_alpdsn import operators as op
+from torch_alpdsn.linalg.batch import Space
+from torch_alpdsn.problems.complete import paper_residual
+from torch_alpdsn.problems.restore import RestorationTerms
+from torch_alpdsn.solvers import sgs_admm
+from torch_alpdsn.solvers.admm import Admm
+from torch_alpdsn.solvers.method import Iterate
+from torch_alpdsn.solvers.point import evaluate
+from torch_alpdsn.solvers.primal_dual import Splitting
+from torch_alpdsn.solvers.problem import Problem
+from torch_alpdsn.solvers.system import Direction
+from torch_alpdsn.solvers.units import Units, estimate
+
+from .cases import Completion, Restoration
+from .timing import Watch
+
+Case = Restoration | Completion
+
+# Our run goes on to this residual, well past every target, and so also yields the optimum.
+LONG_RUN_TOL = 3e-7
+
+
+def ours(case: Case, watch: Watch) -> None:
+    if isinstance(case, Restoration):
+
+        def look(result: alp.Result) -> None:
+            watch(int(result.history[-1].work), lambda: case.objective(result.x))
+
+        alp.restore(*case.arguments(), tol=LONG_RUN_TOL, callback=look)
+    else:
+
+        def look(result: alp.Result) -> None:
+            watch(int(result.history[-1].work), lambda: float(result.pi_r))
+
+        alp.complete(case.observed, case.mask, case.weight, corrections=0, tol=1e-13, callback=look)
+
+
+def _posed(case: Case) -> tuple[Problem, Units, Iterate]:
+    if isinstance(case, Restoration):
+        job = RestorationTerms(case.b, case.A, case.bounds, case.transform, case.isotropic, False).job(case.weight)
+        pairs, space = job.pairs, job.space
+    else:
+        pairs = [(fn.SquaredError(case.observed), op.Mask(case.mask)), (fn.Linear(0.0), op.Identity()), (fn.TensorNuclearNorm(case.weight), op.Identity())]
+        space = Space.of(case.observed)
+    units, x, _ = estimate(Problem(pairs, space), None)
+    return Problem(pairs, space), units, Iterate(x, (None,) * len(pairs), units.penalty)
+
+
+def _value(case: Case, problem: Problem, iterate: Direction, penalty: torch.Tensor) -> float:
+    if isinstance(case, Restoration):
+        return case.objective(iterate.x)
+    point = evaluate(problem, *iterate, penalty)
+    # The same low-rank point that the library would report.
+    x = (point.argument(2) - point.p[2]) / point.sigma(2)
+    return float(paper_residual([f for f, _ in problem.terms], case.mask, x, point.p))
+
+
+def admm(case: Case, penalty: float, watch: Watch) -> None:
+    problem, units, start = _posed(case)
+    watch.restart()
+    method = Admm(penalty)
+    state = method.init(problem, units, start, None)
+    sweeper = method.sweeper(problem, units, state)
+    while True:
+        sweeper.sweep(method.relaxation)
+        watch(sweeper.cost, lambda: _value(case, problem, sweeper.iterate(), state.penalty))
+
+
+def sgs(case: Completion, penalty: float, watch: Watch) -> None:
+    problem, _, start = _posed(case)
+    iterate, penalties = Direction(start.x, (None, None, 0 * start.x)), torch.full_like(start.penalty, penalty)
+    watch.restart()
+    for count in itertools.count(5, 5):
+        iterate = sgs_admm.sweep(problem, iterate, penalties[:, 0], 5)
+        watch(count, lambda iterate=iterate: _value(case, problem, iterate, penalties))
+
+
+def primal_dual(kind: type, case: Restoration, _: float, watch: Watch) -> None:
+    problem, units, start = _posed(case)
+    method = kind()
+    state = method.init(problem, units, start, None)
+    split, carry = Splitting(problem, state.primal, state.dual), state.carry
+    watch.restart()
+    for count in itertools.count(1):
+        carry = method.update(split, carry)
+        watch(count, lambda x=carry.x: case.objective(x))
