@@ -64,7 +64,9 @@ def directional_error(loss, parameter, step=1e-6, seed=7):
     assert gradient.isfinite().all()
     direction = randn(*parameter.shape, seed=seed, dtype=parameter.dtype)
     with torch.no_grad():
-        expected = (loss(parameter + step * direction) - loss(parameter - step * direction)) / (2 * step)
+        expected = (loss(parameter + step * direction) - loss(parameter - step * direction)) / (
+            2 * step
+        )
     return float(((gradient.conj() * direction).real.sum() - expected).abs() / expected.abs())
 
 
@@ -73,8 +75,17 @@ def torchrun(*arguments):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
+    launcher = [
+        sys.executable,
+        "-m",
+        "torch.distributed.run",
+        "--nproc-per-node=2",
+        "--master-addr=127.0.0.1",
+        f"--master-port={port}",
+    ]
     loopback = {**os.environ, "GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
-    done = subprocess.run([*launcher, *arguments], capture_output=True, text=True, timeout=240, env=loopback)
+    done = subprocess.run(
+        [*launcher, *arguments], capture_output=True, text=True, timeout=240, env=loopback
+    )
     assert done.returncode == 0, done.stderr
     return done

@@ -42,4 +42,8 @@ class Restore(v2.Transform):
         if isinstance(inpt, tv_tensors.Image | tv_tensors.Video):
             return tv_tensors.wrap(self._restore(inpt.as_subclass(Tensor)), like=inpt)
         is_plain = isinstance(inpt, Tensor) and not isinstance(inpt, tv_tensors.TVTensor)
-        return self._restore(inpt) if is_plain and inpt.ndim >= 2 and inpt.dtype != torch.bool else inpt
+        return (
+            self._restore(inpt)
+            if is_plain and inpt.ndim >= 2 and inpt.dtype != torch.bool
+            else inpt
+        )

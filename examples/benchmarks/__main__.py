@@ -1,6 +1,6 @@
 """Run the benchmarks, and write their tables and plots.
 
-    python -m examples.benchmarks [--quick] [--only PATTERN ...]
+python -m examples.benchmarks [--quick] [--only PATTERN ...]
 """
 
 import argparse
@@ -19,8 +19,16 @@ from .studies import STUDIES
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--quick", action="store_true", help="one small case of each kind")
-    parser.add_argument("--only", nargs="+", default=["*"], metavar="PATTERN", help="such as 'ct/*' or 'study/scaling'")
-    parser.add_argument("--admm-only", action="store_true", help="skip PD3O, PDFP and Condat-Vu, which take longest")
+    parser.add_argument(
+        "--only",
+        nargs="+",
+        default=["*"],
+        metavar="PATTERN",
+        help="such as 'ct/*' or 'study/scaling'",
+    )
+    parser.add_argument(
+        "--admm-only", action="store_true", help="skip PD3O, PDFP and Condat-Vu, which take longest"
+    )
     parser.add_argument("--threads", type=int, default=1)
     parser.add_argument("-o", "--output", type=Path, default=Path("benchmark-results"))
     arguments = parser.parse_args()

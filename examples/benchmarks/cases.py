@@ -84,7 +84,9 @@ def deblur(
 
 def denoise(isotropic: bool, size: tuple[int, int] = (256, 256)) -> Restoration:
     x = 255 * image("camera", size)
-    return Restoration(x, noisy(x, 20), None, 15, (0, 255), op.Gradient(), isotropic, 10 if isotropic else 4)
+    return Restoration(
+        x, noisy(x, 20), None, 15, (0, 255), op.Gradient(), isotropic, 10 if isotropic else 4
+    )
 
 
 def unbounded(case: "Case") -> Restoration:
@@ -110,7 +112,10 @@ def photograph(name: str, size: tuple[int, int]) -> Completion:
 
 
 def on_device(case: Restoration | Completion) -> Restoration | Completion:
-    return replace(case, **{name: value.to(DEVICE) for name, value in vars(case).items() if hasattr(value, "to")})
+    return replace(
+        case,
+        **{name: value.to(DEVICE) for name, value in vars(case).items() if hasattr(value, "to")},
+    )
 
 
 Case = Callable[[], Restoration | Completion]
@@ -118,7 +123,11 @@ _COLOUR = {"size": (321, 481), "colour": True}
 
 #: Case names are "family/details". The first five families follow the paper's five tables.
 SUITE: dict[str, Case] = {
-    **{f"ct/{name}-{w}": partial(ct, name, w) for name in ("phantom", "camera") for w in (0.1, 0.05)},
+    **{
+        f"ct/{name}-{w}": partial(ct, name, w)
+        for name in ("phantom", "camera")
+        for w in (0.1, 0.05)
+    },
     "ct/camera-0.1-iso": partial(ct, "camera", 0.1, True),
     **{
         f"grey/{name}-{w}-{padding}": partial(deblur, name, w, padding)
@@ -134,10 +143,17 @@ SUITE: dict[str, Case] = {
         for name in ("chelsea", "coffee")
         for w in (0.01, 0.005)
     },
-    "colour/chelsea-0.01-circular-iso": partial(deblur, "chelsea", 0.01, "circular", True, **_COLOUR),
+    "colour/chelsea-0.01-circular-iso": partial(
+        deblur, "chelsea", 0.01, "circular", True, **_COLOUR
+    ),
     **{
         f"synthetic/{n1}x{n2}x{n3}-rank{rank}": partial(synthetic, n1, n2, n3, rank)
-        for n1, n2, n3, rank in ((200, 250, 10, 5), (200, 250, 10, 10), (300, 300, 5, 10), (300, 300, 5, 15))
+        for n1, n2, n3, rank in (
+            (200, 250, 10, 5),
+            (200, 250, 10, 10),
+            (300, 300, 5, 10),
+            (300, 300, 5, 15),
+        )
     },
     "inpaint/brick": partial(photograph, "brick", (194, 194)),
     "inpaint/chelsea": partial(photograph, "chelsea", (321, 481)),
@@ -157,6 +173,8 @@ QUICK: dict[str, Case] = {
     "synthetic/80x100x5-rank3": partial(synthetic, 80, 100, 5, 3),
     "inpaint/brick-64": partial(photograph, "brick", (64, 64)),
     "denoise/camera-96": partial(denoise, False, (96, 96)),
-    "peers/grey-camera-64": partial(unbounded, partial(deblur, "camera", 0.025, "circular", size=(64, 64))),
+    "peers/grey-camera-64": partial(
+        unbounded, partial(deblur, "camera", 0.025, "circular", size=(64, 64))
+    ),
     "small/deblur-24": partial(deblur, "camera", 0.025, "reflect", size=(24, 24)),
 }

@@ -28,7 +28,9 @@ def _exact_data_prox(case: Restoration, A: Map) -> object:
     impulse = torch.zeros_like(case.truth)
     impulse[..., 0, 0] = 1
     power, back = torch.fft.rfft2(A.normal(impulse)).real, A.adjoint(case.b)
-    return lambda x, step: torch.fft.irfft2(torch.fft.rfft2(x + step * back) / (1 + step * power), s=x.shape[-2:])
+    return lambda x, step: torch.fft.irfft2(
+        torch.fft.rfft2(x + step * back) / (1 + step * power), s=x.shape[-2:]
+    )
 
 
 def pyproximal_primal_dual(case: Restoration, penalty: float, watch: Watch) -> None:
@@ -60,13 +62,31 @@ def pyproximal_primal_dual(case: Restoration, penalty: float, watch: Watch) -> N
         # The projector is scaled to the gradient's norm, so that one dual step suits both.
         scale = (8 / square) ** 0.5
         projector = pylops.FunctionOperator(
-            lambda v: scale * flat(A.forward(image(v))), lambda y: scale * flat(A.adjoint(image(y, case.b.shape))), case.b.numel(), shape.numel()
+            lambda v: scale * flat(A.forward(image(v))),
+            lambda y: scale * flat(A.adjoint(image(y, case.b.shape))),
+            case.b.numel(),
+            shape.numel(),
         )
-        g = pyproximal.VStack([pyproximal.L2(b=scale * flat(case.b), sigma=scale**-2), variation], nn=[case.b.numel(), 2 * shape.numel()])
-        f, K, x0, step = pyproximal.Box(), pylops.VStack([projector, gradient]), np.zeros(shape.numel()), 0.99 / (9 * penalty)
+        g = pyproximal.VStack(
+            [pyproximal.L2(b=scale * flat(case.b), sigma=scale**-2), variation],
+            nn=[case.b.numel(), 2 * shape.numel()],
+        )
+        f, K, x0, step = (
+            pyproximal.Box(),
+            pylops.VStack([projector, gradient]),
+            np.zeros(shape.numel()),
+            0.99 / (9 * penalty),
+        )
     watch.restart()
     pyproximal.optimization.primaldual.PrimalDual(
-        f, g, K, x0, step, penalty, niter=10**6, callback=lambda v: watch(next(counter), lambda: case.objective(image(v)))
+        f,
+        g,
+        K,
+        x0,
+        step,
+        penalty,
+        niter=10**6,
+        callback=lambda v: watch(next(counter), lambda: case.objective(image(v))),
     )
 
 
@@ -82,7 +102,9 @@ def deepinv_with_tv(case: Restoration, inner: float, watch: Watch) -> None:
             watch(next(counter), lambda: case.objective(x))
             return x
 
-    physics = deepinv.physics.LinearPhysics(lambda x, **_: A.forward(x), lambda y, **_: A.adjoint(y))
+    physics = deepinv.physics.LinearPhysics(
+        lambda x, **_: A.forward(x), lambda y, **_: A.adjoint(y)
+    )
     common = {"data_fidelity": deepinv.optim.L2(), "lambda_reg": case.weight, "max_iter": 10**6}
     common["prior"] = Watched(def_crit=0, n_it_max=max(1, round(inner)))
     if isinstance(case.A, op.Blur):
@@ -91,14 +113,18 @@ def deepinv_with_tv(case: Restoration, inner: float, watch: Watch) -> None:
         model = deepinv.optim.ADMM(stepsize=0.25 / case.penalty, **common)
     else:
         start = torch.zeros_like(case.truth)
-        model = deepinv.optim.FISTA(stepsize=1 / square, custom_init=lambda *_: {"est": (start, start)}, **common)
+        model = deepinv.optim.FISTA(
+            stepsize=1 / square, custom_init=lambda *_: {"est": (start, start)}, **common
+        )
     watch.restart()
     model(case.b, physics)
 
 
 def cvxpy_clarabel(case: Restoration, _: float, watch: Watch) -> None:
     """One interior-point solve to 1e-9; building the matrices is free of charge."""
-    reference = Reference(case.b.cpu(), case.A, case.truth.shape[1:], case.weight, case.bounds, case.isotropic)
+    reference = Reference(
+        case.b.cpu(), case.A, case.truth.shape[1:], case.weight, case.bounds, case.isotropic
+    )
     watch.restart()
     x = torch.from_numpy(reference.solution(1e-9)).to(case.b).view(case.truth.shape)
     watch(0, lambda: case.objective(x))

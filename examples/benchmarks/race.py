@@ -29,7 +29,10 @@ class Rival:
 
 def _field(name: str, case: Restoration | Completion, first_order: bool) -> dict[str, Rival]:
     if isinstance(case, Completion):
-        return {"ADMM": Rival(rivals.admm, case.penalty), "sGS-ADMM": Rival(rivals.sgs, case.penalty)}
+        return {
+            "ADMM": Rival(rivals.admm, case.penalty),
+            "sGS-ADMM": Rival(rivals.sgs, case.penalty),
+        }
     field = {"ADMM": Rival(rivals.admm, case.penalty)}
     if name.startswith("peers/"):
         field["pyproximal"] = Rival(peers.pyproximal_primal_dual, case.penalty)
@@ -42,7 +45,9 @@ def _field(name: str, case: Restoration | Completion, first_order: bool) -> dict
     return field
 
 
-def _tune(rival: Rival, case: Restoration | Completion, optimum: float | None, cap: float) -> dict[float, Trace]:
+def _tune(
+    rival: Rival, case: Restoration | Completion, optimum: float | None, cap: float
+) -> dict[float, Trace]:
     """Try parameters a factor of 2 apart until the best one for each target has both neighbours."""
     targets = TARGETS[type(case)]
     if rival.parameter is None:
@@ -58,9 +63,16 @@ def _tune(rival: Rival, case: Restoration | Completion, optimum: float | None, c
         k, target = wanted[0]
         # A run that is already slower than the best one has nothing more to show.
         limit = min([cap, *(rank(target, other)[0] for other in traces)])
-        traces[k] = Watch(_goal(targets[-1], optimum), limit).run(partial(rival.solve, case, rival.parameter * 2.0**k))
+        traces[k] = Watch(_goal(targets[-1], optimum), limit).run(
+            partial(rival.solve, case, rival.parameter * 2.0**k)
+        )
         best = {target: min(traces, key=partial(rank, target)) for target in reversed(targets)}
-        wanted = [(k + way, target) for target, k in best.items() for way in (-1, 1) if k + way not in traces]
+        wanted = [
+            (k + way, target)
+            for target, k in best.items()
+            for way in (-1, 1)
+            if k + way not in traces
+        ]
     return {rival.parameter * 2.0**k: trace for k, trace in traces.items()}
 
 
@@ -74,13 +86,25 @@ def race(name: str, case: Restoration | Completion, first_order: bool) -> dict:
     targets, restoring = TARGETS[type(case)], isinstance(case, Restoration)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", alp.ConvergenceWarning)
-        Watch(0, 0.2).run(partial(rivals.ours, case))  # The first call pays for the allocator's growth.
-        trace = Watch(0 if restoring else targets[-1], math.inf, every=True).run(partial(rivals.ours, case))
+        Watch(0, 0.2).run(
+            partial(rivals.ours, case)
+        )  # The first call pays for the allocator's growth.
+        trace = Watch(0 if restoring else targets[-1], math.inf, every=True).run(
+            partial(rivals.ours, case)
+        )
     optimum = min(value for _, _, value in trace.rows) if restoring else None
     cap = CAP * trace.arrival(targets[-1], optimum)[0]
     runs = {OURS: {0.0: trace}}
-    runs |= {label: _tune(rival, case, optimum, cap) for label, rival in _field(name, case, first_order).items()}
+    runs |= {
+        label: _tune(rival, case, optimum, cap)
+        for label, rival in _field(name, case, first_order).items()
+    }
     if restoring:
-        optimum = min(value for tried in runs.values() for one in tried.values() for _, _, value in one.rows)
-    plain = {label: {str(parameter): asdict(one) for parameter, one in tried.items()} for label, tried in runs.items()}
+        optimum = min(
+            value for tried in runs.values() for one in tried.values() for _, _, value in one.rows
+        )
+    plain = {
+        label: {str(parameter): asdict(one) for parameter, one in tried.items()}
+        for label, tried in runs.items()
+    }
     return {"name": name, "targets": targets, "optimum": optimum, "runs": plain}

@@ -74,7 +74,9 @@ class Reference:
         within += [] if high is None else [x <= high / unit]
         misfit = cp.sum_squares(self.A @ x - self.b / unit) / 2
         clarabel(misfit + self.weight / unit * variation, within, tol)
-        return np.clip(unit * x.value, -np.inf if low is None else low, np.inf if high is None else high)
+        return np.clip(
+            unit * x.value, -np.inf if low is None else low, np.inf if high is None else high
+        )
 
     def error(self, x: Tensor) -> float:
         """The relative excess of ``x``'s objective over Clarabel's.

@@ -21,8 +21,16 @@ def _best(result: dict, solver: str, target: float) -> tuple[float, int | None, 
     Where none arrived, the time is that of the longest run and the work is ``None``.
     """
     traces = _traces(result, solver)
-    arrivals = [(*arrival, p) for p, trace in traces.items() if (arrival := trace.arrival(target, result["optimum"]))]
-    return min(arrivals) if arrivals else max((trace.rows[-1][0], None, p) for p, trace in traces.items())
+    arrivals = [
+        (*arrival, p)
+        for p, trace in traces.items()
+        if (arrival := trace.arrival(target, result["optimum"]))
+    ]
+    return (
+        min(arrivals)
+        if arrivals
+        else max((trace.rows[-1][0], None, p) for p, trace in traces.items())
+    )
 
 
 def speed_up(result: dict, solver: str, target: float) -> float:
@@ -46,11 +54,19 @@ def tables(results: list[dict]) -> str:
     for family, members in groupby(results, key=lambda result: result["name"].split("/")[0]):
         members = list(members)
         solvers = list(dict.fromkeys(solver for result in members for solver in result["runs"]))
-        targets = " / ".join(f"{target:.0e}".replace("e-0", "e-") for target in members[0]["targets"])
+        targets = " / ".join(
+            f"{target:.0e}".replace("e-0", "e-") for target in members[0]["targets"]
+        )
         heads = [f"{OURS}, seconds" if solver == OURS else solver for solver in solvers]
-        lines += [f"| {family}, to {targets} | {' | '.join(heads)} |", "|---" * (len(solvers) + 1) + "|"]
+        lines += [
+            f"| {family}, to {targets} | {' | '.join(heads)} |",
+            "|---" * (len(solvers) + 1) + "|",
+        ]
         for result in members:
-            lines.append(f"| {result['name'].split('/')[1]} | {' | '.join(_cell(result, s) for s in solvers)} |")
+            lines.append(
+                f"| {result['name'].split('/')[1]} | "
+                f"{' | '.join(_cell(result, s) for s in solvers)} |"
+            )
         lines.append("")
     restorations = [result for result in results if result["optimum"] is not None]
     for target in restorations[0]["targets"] if restorations else ():
@@ -71,7 +87,12 @@ def plot(results: list[dict], path: Path) -> None:
         for solver in result["runs"]:
             trace = _traces(result, solver)[_best(result, solver, result["targets"][-1])[2]]
             errors = [max(error, 1e-9) for error in trace.errors(result["optimum"])]
-            axes.semilogy([row[0] for row in trace.rows], errors, ".-" if solver in (OURS, "Clarabel") else "-", label=solver)
+            axes.semilogy(
+                [row[0] for row in trace.rows],
+                errors,
+                ".-" if solver in (OURS, "Clarabel") else "-",
+                label=solver,
+            )
         measure = "residual pi_r" if result["optimum"] is None else "objective error"
         axes.set(title=result["name"], xlabel="seconds", ylabel=measure, ylim=(5e-8, 1))
         axes.legend(fontsize=8)

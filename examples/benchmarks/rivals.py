@@ -1,7 +1,8 @@
 """The solvers under test. Each takes a case, a parameter and a watch, and runs until stopped.
 
 The splitting methods run as bare iterations on the library's own operators, proximal maps and
-preconditioners, with no convergence tests. Their starting point and norms are free of charge.
+preconditioners, with no convergence tests. They start from the data, or from zero where the
+data are no image, and their operator norms are free of charge.
 """
 
 import itertools
@@ -49,12 +50,22 @@ def ours(case: Case, watch: Watch) -> None:
 
 def _posed(case: Case) -> tuple[Problem, Units, Iterate]:
     if isinstance(case, Restoration):
-        job = RestorationTerms(case.b, case.A, case.bounds, case.transform, case.isotropic, False).job(case.weight)
+        job = RestorationTerms(
+            case.b, case.A, case.bounds, case.transform, case.isotropic, False
+        ).job(case.weight)
         pairs, space = job.pairs, job.space
     else:
-        pairs = [(fn.SquaredError(case.observed), op.Mask(case.mask)), (fn.Linear(0.0), op.Identity()), (fn.TensorNuclearNorm(case.weight), op.Identity())]
+        pairs = [
+            (fn.SquaredError(case.observed), op.Mask(case.mask)),
+            (fn.Linear(0.0), op.Identity()),
+            (fn.TensorNuclearNorm(case.weight), op.Identity()),
+        ]
         space = Space.of(case.observed)
-    units, x, _ = estimate(Problem(pairs, space), None)
+    data = case.b if isinstance(case, Restoration) else case.observed
+    units, x = (
+        estimate(Problem(pairs, space), None)[0],
+        data if data.shape == space.shape else space.zeros(),
+    )
     return Problem(pairs, space), units, Iterate(x, (None,) * len(pairs), units.penalty)
 
 
@@ -80,7 +91,10 @@ def admm(case: Case, penalty: float, watch: Watch) -> None:
 
 def sgs(case: Completion, penalty: float, watch: Watch) -> None:
     problem, _, start = _posed(case)
-    iterate, penalties = Direction(start.x, (None, None, 0 * start.x)), torch.full_like(start.penalty, penalty)
+    iterate, penalties = (
+        Direction(start.x, (None, None, 0 * start.x)),
+        torch.full_like(start.penalty, penalty),
+    )
     watch.restart()
     for count in itertools.count(5, 5):
         iterate = sgs_admm.sweep(problem, iterate, penalties[:, 0], 5)

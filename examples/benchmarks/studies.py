@@ -31,7 +31,9 @@ def _timed(call: Callable[[], object]) -> tuple[float, object]:
 
 
 def _peak_bytes() -> int:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
 
 
 def _measured(call: Callable[[], object], threads: int) -> tuple[object, int, int]:
@@ -54,21 +56,33 @@ def _deblur(side: int) -> tuple[float, int]:
 
 
 def scaling(quick: bool) -> Iterator[str]:
-    yield "| side | seconds | sweeps | microseconds a pixel | bytes a pixel |\n|---|---|---|---|---|"
+    yield (
+        "| side | seconds | sweeps | microseconds a pixel | bytes a pixel |\n|---|---|---|---|---|"
+    )
     for side in (64, 128) if quick else (128, 256, 512, 1024):
         (seconds, work), added, _ = _in_new_process(partial(_deblur, side))
-        yield f"| {side} | {seconds:.2f} | {work} | {1e6 * seconds / side**2:.0f} | {added / side**2:.0f} |"
+        yield (
+            f"| {side} | {seconds:.2f} | {work} | "
+            f"{1e6 * seconds / side**2:.0f} | {added / side**2:.0f} |"
+        )
 
 
 def shares(quick: bool) -> Iterator[str]:
     yield "| case | in the operator and transforms |\n|---|---|"
-    names = ("ct/phantom-0.1", "grey/camera-0.025-circular", "grey/camera-0.025-reflect", "denoise/camera")
+    names = (
+        "ct/phantom-0.1",
+        "grey/camera-0.025-circular",
+        "grey/camera-0.025-reflect",
+        "denoise/camera",
+    )
     for name in list(cases.QUICK)[:2] if quick else names:
         case = cases.on_device({**cases.SUITE, **cases.QUICK}[name]())
         with profile() as profiler:
             alp.restore(*case.arguments())
         spent = {event.key: event.self_cpu_time_total for event in profiler.key_averages()}
-        inside = sum(time for key, time in spent.items() if any(call in key for call in _OPERATOR_CALLS))
+        inside = sum(
+            time for key, time in spent.items() if any(call in key for call in _OPERATOR_CALLS)
+        )
         yield f"| {name} | {inside / sum(spent.values()):.0%} |"
 
 
@@ -76,14 +90,22 @@ def batching(quick: bool) -> Iterator[str]:
     yield "| 32 images of 64x64 | together | one by one | ratio |\n|---|---|---|---|"
     side = 32 if quick else 64
     tiles = cases.image("camera", (4 * side, 8 * side)).unfold(2, side, side).unfold(3, side, side)
-    x, blur = 255 * tiles.reshape(32, 1, side, side).to(cases.DEVICE), alp.operators.Blur.gaussian(1.5, 9)
+    x, blur = (
+        255 * tiles.reshape(32, 1, side, side).to(cases.DEVICE),
+        alp.operators.Blur.gaussian(1.5, 9),
+    )
     for dtype in (torch.float64, torch.float32)[quick:]:
-        for name, A, noise, weight in (("denoise", None, 20, 15), ("deblur", blur, 1, 0.025))[: 2 - quick]:
+        for name, A, noise, weight in (("denoise", None, 20, 15), ("deblur", blur, 1, 0.025))[
+            : 2 - quick
+        ]:
             b = cases.noisy((x if A is None else A(x)).cpu(), noise).to(cases.DEVICE, dtype)
             solve = partial(alp.restore, A=A, weight=weight, bounds=(0, 255))
             together = _timed(partial(solve, b))[0]
             apart = sum(_timed(partial(solve, one))[0] for one in b.split(1))
-            yield f"| {name}, {str(dtype)[6:]} | {together:.2f} s | {apart:.2f} s | {together / apart:.2f} |"
+            yield (
+                f"| {name}, {str(dtype)[6:]} | {together:.2f} s | {apart:.2f} s "
+                f"| {together / apart:.2f} |"
+            )
 
 
 def _both_passes(case: cases.Case, tol: float | None = None) -> tuple[float, float]:
@@ -95,12 +117,29 @@ def _both_passes(case: cases.Case, tol: float | None = None) -> tuple[float, flo
 
 def gradients(quick: bool) -> Iterator[str]:
     yield "| case | forward | backward |\n|---|---|---|"
-    names = ("denoise/camera", "denoise/camera-iso", "grey/camera-0.025-circular", "grey/camera-0.025-circular-iso", "grey/camera-0.025-reflect", "ct/phantom-0.1")
-    suite = {"denoise/camera-96": cases.QUICK["denoise/camera-96"]} if quick else {name: cases.SUITE[name] for name in names}
+    names = (
+        "denoise/camera",
+        "denoise/camera-iso",
+        "grey/camera-0.025-circular",
+        "grey/camera-0.025-circular-iso",
+        "grey/camera-0.025-reflect",
+        "ct/phantom-0.1",
+    )
+    suite = (
+        {"denoise/camera-96": cases.QUICK["denoise/camera-96"]}
+        if quick
+        else {name: cases.SUITE[name] for name in names}
+    )
     for name, case in suite.items():
         yield "| {} | {:.2f} s | {:.2f} s |".format(name, *_both_passes(case))
-    peaks = [_in_new_process(partial(_both_passes, next(iter(suite.values())), tol))[1] for tol in (1e-3, 1e-9)]
-    yield f"\nMemory added by both passes of the first case: {peaks[0] / 1e6:.0f} MB at tol=1e-3, {peaks[1] / 1e6:.0f} MB at 1e-9."
+    peaks = [
+        _in_new_process(partial(_both_passes, next(iter(suite.values())), tol))[1]
+        for tol in (1e-3, 1e-9)
+    ]
+    yield (
+        f"\nMemory added by both passes of the first case: {peaks[0] / 1e6:.0f} MB at "
+        f"tol=1e-3, {peaks[1] / 1e6:.0f} MB at 1e-9."
+    )
 
 
 def layers(quick: bool) -> Iterator[str]:
@@ -110,7 +149,9 @@ def layers(quick: bool) -> Iterator[str]:
     side = 24 if quick else 64
     case, x, data = cases.denoise(False, (side, side)), cp.Variable(side**2), cp.Parameter(side**2)
     variation = sum(cp.norm1(D @ x) for D in differences((1, side, side)))
-    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - data) / 2 + case.weight / 255 * variation), [x >= 0, x <= 1])
+    problem = cp.Problem(
+        cp.Minimize(cp.sum_squares(x - data) / 2 + case.weight / 255 * variation), [x >= 0, x <= 1]
+    )
     layer, b = CvxpyLayer(problem, [data], [x]), (case.b / 255).requires_grad_()
 
     def gradient(solve: Callable[[], torch.Tensor]) -> torch.Tensor:
@@ -118,7 +159,9 @@ def layers(quick: bool) -> Iterator[str]:
 
     ours = partial(alp.restore, b, None, case.weight / 255, (0, 1))
     exact = gradient(lambda: ours(tol=1e-10).x)
-    yield f"| denoising {side}x{side} | forward and backward | error of the gradient |\n|---|---|---|"
+    yield (
+        f"| denoising {side}x{side} | forward and backward | error of the gradient |\n|---|---|---|"
+    )
     for name, solve in (
         ("ALPDSN", lambda: ours().x),
         ("cvxpylayers, defaults", lambda: layer(b.flatten())[0]),
@@ -133,8 +176,13 @@ def corrections(quick: bool) -> Iterator[str]:
     for name, build in (cases.QUICK if quick else cases.SUITE).items():
         if name.startswith(("synthetic/", "inpaint/")):
             case = cases.on_device(build())
-            found = [alp.complete(case.observed, case.mask, case.weight, corrections=k, tol=1e-6).x for k in (0, 1)]
-            yield "| {} | {:.2e} | {:.2e} |".format(name, *((x - case.truth).norm() / case.truth.norm() for x in found))
+            found = [
+                alp.complete(case.observed, case.mask, case.weight, corrections=k, tol=1e-6).x
+                for k in (0, 1)
+            ]
+            yield "| {} | {:.2e} | {:.2e} |".format(
+                name, *((x - case.truth).norm() / case.truth.norm() for x in found)
+            )
 
 
 def _deblur_file(size: tuple[int, int]) -> tuple[float, int]:
@@ -148,13 +196,23 @@ def _deblur_file(size: tuple[int, int]) -> tuple[float, int]:
         path = Path(folder, "photograph.png")
         Image.fromarray(blurred.clip(0, 255).round().astype(np.uint8)).save(path)
         del sharp, blurred
-        return _timed(lambda: command(["deblur", str(path), "--gaussian", "1.5", "-o", f"{folder}/out", "--quiet"]))
+        return _timed(
+            lambda: command(
+                ["deblur", str(path), "--gaussian", "1.5", "-o", f"{folder}/out", "--quiet"]
+            )
+        )
 
 
 def photograph(quick: bool) -> Iterator[str]:
     size = (60, 80) if quick else (3000, 4000)
     (seconds, code), _, peak = _in_new_process(partial(_deblur_file, size))
-    yield f"`alpdsn deblur` on a colour photograph of {size[0]}x{size[1]}: {seconds:.0f} s, a peak of {peak / 1e9:.1f} GB, exit code {code}."
+    yield (
+        f"`alpdsn deblur` on a colour photograph of {size[0]}x{size[1]}: {seconds:.0f} s, a "
+        f"peak of {peak / 1e9:.1f} GB, exit code {code}."
+    )
 
 
-STUDIES = {study.__name__: study for study in (scaling, shares, batching, gradients, layers, corrections, photograph)}
+STUDIES = {
+    study.__name__: study
+    for study in (scaling, shares, batching, gradients, layers, corrections, photograph)
+}

@@ -26,7 +26,9 @@ class Trace:
     rows: list[tuple[float, int, float]] = field(default_factory=list)
 
     def errors(self, optimum: float | None) -> list[float]:
-        return [value if optimum is None else (value - optimum) / value for _, _, value in self.rows]
+        return [
+            value if optimum is None else (value - optimum) / value for _, _, value in self.rows
+        ]
 
     def arrival(self, target: float, optimum: float | None) -> tuple[float, int] | None:
         """The time and work of the first row within ``target``."""

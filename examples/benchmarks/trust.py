@@ -1,6 +1,6 @@
 """A seeded sweep of varied problems on default settings, each checked against Clarabel.
 
-    python -m examples.benchmarks.trust --count 500
+python -m examples.benchmarks.trust --count 500
 """
 
 import argparse
@@ -19,7 +19,19 @@ from .cases import image
 from .reference import Reference
 
 IMAGES = ("coins", "moon", "text", "page", "rocket", "grass", "cell", "horse", "zero", "constant")
-SIZES = ((1, 1), (1, 23), (19, 1), (2, 2), (3, 7), (8, 8), (12, 20), (17, 19), (24, 24), (31, 26), (40, 36))
+SIZES = (
+    (1, 1),
+    (1, 23),
+    (19, 1),
+    (2, 2),
+    (3, 7),
+    (8, 8),
+    (12, 20),
+    (17, 19),
+    (24, 24),
+    (31, 26),
+    (40, 36),
+)
 PADDINGS = ("reflect", "symmetric", "replicate", "circular", "zeros", "valid")
 #: The objective error that the default tolerance promises.
 PROMISE = {torch.float64: 1e-5, torch.float32: 1e-4}
@@ -36,7 +48,9 @@ class Trial:
     isotropic: bool
 
     def solve(self, **options: object) -> alp.Result:
-        return alp.restore(self.b, self.A, self.weight, self.bounds, isotropic=self.isotropic, **options)
+        return alp.restore(
+            self.b, self.A, self.weight, self.bounds, isotropic=self.isotropic, **options
+        )
 
     def reference(self) -> Reference:
         return Reference(self.b, self.A, self.shape, self.weight, self.bounds, self.isotropic)
@@ -61,7 +75,9 @@ def _operator(size: tuple[int, int], rng: random.Random) -> tuple[str, op.Linear
     if kind in ("ct", "limited"):
         count = rng.choice((5, 8, 15, 30, 60) + (120, 360) * (size[0] * size[1] < 400))
         span = 180 if kind == "ct" else rng.choice((60, 90, 120))
-        return f"{kind}-{count}", op.Radon(size, torch.arange(count, dtype=torch.float64) * span / count)
+        return f"{kind}-{count}", op.Radon(
+            size, torch.arange(count, dtype=torch.float64) * span / count
+        )
     kernel = _kernel(kind, rng)
     padding = rng.choice(PADDINGS if len(kernel) <= min(size) else PADDINGS[:-1])
     return f"{kind}{len(kernel)}-{padding}", op.Blur(kernel, padding)
@@ -76,8 +92,12 @@ def draw(seed: int, sizes: tuple = SIZES, dtype: torch.dtype | None = None) -> T
         x = image(name, size).double()
     kind, A = _operator(size, rng)
     b = x if A is None else A(x)
-    noise = rng.choice((0.002, 0.01, 0.05)) * (name not in ("zero", "constant") or rng.random() < 0.5)
-    b = b + noise * torch.randn(b.shape, dtype=b.dtype, generator=torch.Generator().manual_seed(seed))
+    noise = rng.choice((0.002, 0.01, 0.05)) * (
+        name not in ("zero", "constant") or rng.random() < 0.5
+    )
+    b = b + noise * torch.randn(
+        b.shape, dtype=b.dtype, generator=torch.Generator().manual_seed(seed)
+    )
     weight = 10 ** rng.uniform(-6, 2) * (rng.random() > 0.04)
     limits = rng.choice((None, (0, 1), (0, None), (0.25, 0.55)))
     bounds = limits and tuple(None if bound is None else bound * scale for bound in limits)
@@ -87,7 +107,9 @@ def draw(seed: int, sizes: tuple = SIZES, dtype: torch.dtype | None = None) -> T
         f"{name} {size[0]}x{size[1]} {kind} noise {noise} weight {weight:.0e} bounds {limits} "
         f"{'iso' if isotropic else 'aniso'} scale {scale:.0e} {str(dtype)[6:]}"
     )
-    return Trial(description, (scale * b).to(dtype), A, (1, *size), weight * scale, bounds, isotropic)
+    return Trial(
+        description, (scale * b).to(dtype), A, (1, *size), weight * scale, bounds, isotropic
+    )
 
 
 def judge(seed: int) -> tuple[str, str]:

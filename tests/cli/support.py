@@ -10,7 +10,9 @@ def run(*words):
 
 
 def report(folder):
-    entries = [json.loads(line) for line in (folder / "alpdsn-report.jsonl").read_text().splitlines()]
+    entries = [
+        json.loads(line) for line in (folder / "alpdsn-report.jsonl").read_text().splitlines()
+    ]
     assert all(entry["version"] == 1 for entry in entries)
     return entries
 

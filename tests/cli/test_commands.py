@@ -19,7 +19,9 @@ RNG = np.random.default_rng(0)
 
 
 def gain(truth, given, result):
-    return peak_signal_noise_ratio(truth, result, data_range=1) - peak_signal_noise_ratio(truth, given, data_range=1)
+    return peak_signal_noise_ratio(truth, result, data_range=1) - peak_signal_noise_ratio(
+        truth, given, data_range=1
+    )
 
 
 def restored(folder, command, data, *options):
@@ -39,7 +41,14 @@ def test_volume_and_plot(tmp_path):
     truth = np.stack([PHOTO[:16, :16]] * 6)
     noisy = truth + 0.1 * np.random.default_rng(0).standard_normal(truth.shape)
     slices = restored(tmp_path, "denoise", noisy, "--weight", 0.05)
-    assert gain(truth, slices, restored(tmp_path, "denoise", noisy, "--weight", 0.05, "--volume", "--plot")) > 1
+    assert (
+        gain(
+            truth,
+            slices,
+            restored(tmp_path, "denoise", noisy, "--weight", 0.05, "--volume", "--plot"),
+        )
+        > 1
+    )
     assert Image.open(tmp_path / "out" / "in.npy.plot.png").width > 500
 
 
@@ -48,15 +57,30 @@ def test_deblur_by_deviation_and_by_kernel(tmp_path):
     np.savetxt(tmp_path / "kernel.csv", 50 * op.gaussian_kernel(1.0).numpy(), delimiter=";")
     first = restored(tmp_path, "deblur", blurred, "--gaussian", 1, "--weight", 1e-4)
     assert gain(PHOTO, blurred, first) > 3
-    np.testing.assert_allclose(restored(tmp_path, "deblur", blurred, "--kernel", tmp_path / "kernel.csv", "--weight", 1e-4), first, atol=1e-3)
+    np.testing.assert_allclose(
+        restored(
+            tmp_path, "deblur", blurred, "--kernel", tmp_path / "kernel.csv", "--weight", 1e-4
+        ),
+        first,
+        atol=1e-3,
+    )
 
 
 def test_large_images_go_channel_by_channel_with_a_weight_from_a_crop(tmp_path, monkeypatch):
     truth = np.stack([PHOTO, PHOTO[::-1], PHOTO / 2], -1)
-    blurred = ndimage.gaussian_filter(truth, (1, 1, 0), mode="mirror") + 0.005 * np.random.default_rng(0).standard_normal(truth.shape)
+    blurred = ndimage.gaussian_filter(
+        truth, (1, 1, 0), mode="mirror"
+    ) + 0.005 * np.random.default_rng(0).standard_normal(truth.shape)
     monkeypatch.setattr(photographs, "_SPLIT_PIXELS", 100)
     monkeypatch.setattr(photographs, "_WEIGHT_CROP", 28)
-    assert gain(truth, blurred, restored(tmp_path, "deblur", blurred.astype(np.float32), "--gaussian", 1)) > 2
+    assert (
+        gain(
+            truth,
+            blurred,
+            restored(tmp_path, "deblur", blurred.astype(np.float32), "--gaussian", 1),
+        )
+        > 2
+    )
 
 
 @pytest.mark.parametrize("angles", ["0:180", "0:180:32", "0:180:5.625", "file"])
@@ -64,25 +88,72 @@ def test_large_images_go_channel_by_channel_with_a_weight_from_a_crop(tmp_path, 
 def test_ct_recognises_a_square_sinograms_orientation(tmp_path, angles, transposed):
     np.savetxt(tmp_path / "angles.txt", ANGLES)
     angles = tmp_path / "angles.txt" if angles == "file" else angles
-    x = restored(tmp_path, "ct", SINOGRAM.T if transposed else SINOGRAM, "--angles", angles, "--weight", 0.02, "--tol", 1e-3)
+    x = restored(
+        tmp_path,
+        "ct",
+        SINOGRAM.T if transposed else SINOGRAM,
+        "--angles",
+        angles,
+        "--weight",
+        0.02,
+        "--tol",
+        1e-3,
+    )
     assert peak_signal_noise_ratio(PHANTOM, x, data_range=1) > 22
 
 
 def test_ct_from_raw_projections_off_centre(tmp_path):
     truth = 0.1 * np.stack([PHANTOM, PHANTOM.T, PHANTOM[::-1]])
-    line_integrals = op.Radon(32, torch.arange(-90, 90, 4), 50, 1.5)(torch.from_numpy(truth)).numpy()
+    line_integrals = op.Radon(32, torch.arange(-90, 90, 4), 50, 1.5)(
+        torch.from_numpy(truth)
+    ).numpy()
     flat, dark = 5000 + 1000 * RNG.random((4, 3, 50)), np.full((2, 3, 50), 100.0)
     counts = 100 + (flat.mean(0) - 100) * np.exp(-line_integrals.swapaxes(0, 1))
     for name, data in (("raw", counts.round().astype(np.uint16)), ("flat", flat), ("dark", dark)):
         tifffile.imwrite(tmp_path / f"{name}.tif", data, photometric="minisblack")
     fields = "--flat", tmp_path / "flat.tif", "--dark", tmp_path / "dark.tif"
-    assert run("ct", tmp_path, "-o", tmp_path / "out", "--angles", "-90:90:4", "--center-offset", 1.5, "--size", 32, *fields) == 0
-    assert peak_signal_noise_ratio(truth, tifffile.imread(tmp_path / "out" / "raw.tif"), data_range=0.1) > 30
+    assert (
+        run(
+            "ct",
+            tmp_path,
+            "-o",
+            tmp_path / "out",
+            "--angles",
+            "-90:90:4",
+            "--center-offset",
+            1.5,
+            "--size",
+            32,
+            *fields,
+        )
+        == 0
+    )
+    assert (
+        peak_signal_noise_ratio(
+            truth, tifffile.imread(tmp_path / "out" / "raw.tif"), data_range=0.1
+        )
+        > 30
+    )
 
 
 def test_ct_fan_beam(tmp_path):
-    sinogram = op.FanBeam(32, torch.arange(0, 360, 6), 60, 30)(torch.from_numpy(PHANTOM)[None])[0].numpy()
-    x = restored(tmp_path, "ct", sinogram, "--angles", "0:360", "--fan", 60, 30, "--size", 32, "--weight", 0.01)
+    sinogram = op.FanBeam(32, torch.arange(0, 360, 6), 60, 30)(torch.from_numpy(PHANTOM)[None])[
+        0
+    ].numpy()
+    x = restored(
+        tmp_path,
+        "ct",
+        sinogram,
+        "--angles",
+        "0:360",
+        "--fan",
+        60,
+        30,
+        "--size",
+        32,
+        "--weight",
+        0.01,
+    )
     assert peak_signal_noise_ratio(PHANTOM, x, data_range=1) > 35
 
 
@@ -90,8 +161,16 @@ def test_ct_fan_beam(tmp_path):
 def test_mri(tmp_path, kind):
     mask = array(rand(32, 32) < 0.6)
     mask[14:19, 14:19] = mask[0, 0] = mask[1, 0] = mask[0, 1] = True
-    maps = np.exp(1j * np.arange(3)[:, None, None] * np.linspace(0, 2, 32)) * np.ones((32, 1)) if kind == "coils" else None
-    kspace = op.MaskedFourier(mask, maps, kind != "cornered")(torch.from_numpy(PHANTOM)[None, None])[0].squeeze(0).numpy()
+    maps = (
+        np.exp(1j * np.arange(3)[:, None, None] * np.linspace(0, 2, 32)) * np.ones((32, 1))
+        if kind == "coils"
+        else None
+    )
+    kspace = (
+        op.MaskedFourier(mask, maps, kind != "cornered")(torch.from_numpy(PHANTOM)[None, None])[0]
+        .squeeze(0)
+        .numpy()
+    )
     options = () if maps is None else ("--coils", tmp_path / "maps.npy")
     np.save(tmp_path / "maps.npy", np.zeros(1) if maps is None else maps)
     x = restored(tmp_path, "mri", kspace, "--weight", 0.002, "--magnitude", *options)
@@ -104,7 +183,19 @@ def test_inpaint_by_nan_and_by_mask(tmp_path, prior):
     x = restored(tmp_path, "inpaint", np.where(known, PHOTO, np.nan), "--prior", prior)
     assert peak_signal_noise_ratio(PHOTO, x, data_range=1) > 26
     Image.fromarray(~known).save(tmp_path / "holes.png")
-    np.testing.assert_allclose(restored(tmp_path, "inpaint", PHOTO * known, "--prior", prior, "--mask", tmp_path / "holes.png", "--invert-mask"), x)
+    np.testing.assert_allclose(
+        restored(
+            tmp_path,
+            "inpaint",
+            PHOTO * known,
+            "--prior",
+            prior,
+            "--mask",
+            tmp_path / "holes.png",
+            "--invert-mask",
+        ),
+        x,
+    )
 
 
 @pytest.mark.parametrize("command", ["denoise", "deblur", "ct", "mri", "inpaint", "demo"])

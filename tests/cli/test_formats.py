@@ -23,7 +23,9 @@ def round_trip(path, name=None, *options):
 def test_png(tmp_path, dtype, bands):
     array, path = pixels(6, 7, *bands, dtype=dtype), tmp_path / "Café au lait.PNG"
     path.write_bytes(imagecodecs.png_encode(array))
-    np.testing.assert_array_equal(imagecodecs.png_decode(round_trip(path).read_bytes()), array, strict=True)
+    np.testing.assert_array_equal(
+        imagecodecs.png_decode(round_trip(path).read_bytes()), array, strict=True
+    )
 
 
 def test_alpha_is_not_restored(tmp_path):
@@ -35,7 +37,9 @@ def test_alpha_is_not_restored(tmp_path):
     assert out[:3, :, :3].std() < array[:3, :, :3].std() / 2
 
 
-@pytest.mark.parametrize(("name", "options"), [("p.png", {}), ("p.png", {"transparency": 0}), ("p.tif", {})])
+@pytest.mark.parametrize(
+    ("name", "options"), [("p.png", {}), ("p.png", {"transparency": 0}), ("p.tif", {})]
+)
 def test_palette(tmp_path, name, options):
     Image.fromarray(pixels(6, 7, 3)).quantize(8).save(tmp_path / name, **options)
     expected = Image.open(tmp_path / name).convert("RGBA" if options else "RGB")
@@ -63,10 +67,16 @@ def test_cmyk(tmp_path, name):
 
 @pytest.mark.parametrize("dtype", [np.uint8, np.int16, ">u2", np.float32, np.float64])
 def test_multi_page_tiff(tmp_path, dtype):
-    pages = [pixels(6, 7, dtype=dtype), pixels(5, 8, 3, dtype=dtype, seed=1), pixels(6, 7, dtype=dtype, seed=2)]
+    pages = [
+        pixels(6, 7, dtype=dtype),
+        pixels(5, 8, 3, dtype=dtype, seed=1),
+        pixels(6, 7, dtype=dtype, seed=2),
+    ]
     with tifffile.TiffWriter(tmp_path / "t.TIFF") as file:
         for page in pages:
-            file.write(page, photometric="rgb" if page.ndim == 3 else "minisblack", compression="lzw")
+            file.write(
+                page, photometric="rgb" if page.ndim == 3 else "minisblack", compression="lzw"
+            )
     with tifffile.TiffFile(round_trip(tmp_path / "t.TIFF")) as file:
         for found, page in zip(file.pages, pages, strict=True):
             assert found.dtype == page.dtype.newbyteorder("=")
@@ -85,18 +95,35 @@ def read_h5(path):
 
 CONTAINERS = {
     ".npy": (np.save, np.load),
-    ".npz": (lambda path, a: np.savez_compressed(path, shot=a, gain=2.0), lambda path: np.load(path)["shot"]),
-    ".mat": (lambda path, a: scipy.io.savemat(path, {"shot": a, "note": "x"}), lambda path: scipy.io.loadmat(path)["shot"]),
+    ".npz": (
+        lambda path, a: np.savez_compressed(path, shot=a, gain=2.0),
+        lambda path: np.load(path)["shot"],
+    ),
+    ".mat": (
+        lambda path, a: scipy.io.savemat(path, {"shot": a, "note": "x"}),
+        lambda path: scipy.io.loadmat(path)["shot"],
+    ),
     ".h5": (write_h5, read_h5),
 }
 
 
 @pytest.mark.parametrize("suffix", CONTAINERS)
-@pytest.mark.parametrize(("shape", "dtype"), [((6, 7), np.float32), ((6, 7, 3), np.uint8), ((2, 6, 7), np.int32), ((2, 3, 6, 7), np.float64), ((6, 7), np.complex64)])
+@pytest.mark.parametrize(
+    ("shape", "dtype"),
+    [
+        ((6, 7), np.float32),
+        ((6, 7, 3), np.uint8),
+        ((2, 6, 7), np.int32),
+        ((2, 3, 6, 7), np.float64),
+        ((6, 7), np.complex64),
+    ],
+)
 def test_arrays(tmp_path, suffix, shape, dtype):
     (write, read), array = CONTAINERS[suffix], pixels(*shape, dtype=dtype)
     write(tmp_path / f"a{suffix}", array)
-    np.testing.assert_allclose(read(round_trip(tmp_path / f"a{suffix}")), array, rtol=1e-6, strict=True)
+    np.testing.assert_allclose(
+        read(round_trip(tmp_path / f"a{suffix}")), array, rtol=1e-6, strict=True
+    )
 
 
 @pytest.mark.parametrize("name", ["slice.dcm", "IM0001"])
@@ -122,17 +149,37 @@ def test_bad_files_are_named_and_skipped(tmp_path, capsys):
     np.save(folder / "pickled.npy", np.array([{}], dtype=object))
     np.save(folder / "nan.npy", np.full((5, 5), np.nan))
     np.savez(folder / "two.npz", a=np.ones((5, 5)), b=np.ones((5, 5)))
-    assert run("denoise", folder, tmp_path / "absent.png", "-o", tmp_path / "out", "--max-pixels", 1000) == 1
-    messages = {entry["input"].split("/")[-1]: entry["message"] for entry in report(tmp_path / "out")}
-    expected = {"huge.png": "--max-pixels", "cut.png": "cannot be read", "empty.tif": "cannot be read", "pickled.npy": "Pickled", "nan.npy": "NaN", "two.npz": "--key", "absent.png": "no such file"}
+    assert (
+        run(
+            "denoise", folder, tmp_path / "absent.png", "-o", tmp_path / "out", "--max-pixels", 1000
+        )
+        == 1
+    )
+    messages = {
+        entry["input"].split("/")[-1]: entry["message"] for entry in report(tmp_path / "out")
+    }
+    expected = {
+        "huge.png": "--max-pixels",
+        "cut.png": "cannot be read",
+        "empty.tif": "cannot be read",
+        "pickled.npy": "Pickled",
+        "nan.npy": "NaN",
+        "two.npz": "--key",
+        "absent.png": "no such file",
+    }
     errors = capsys.readouterr().err
     assert all(cause in messages[name] and name in errors for name, cause in expected.items())
-    assert sorted(path.name for path in (tmp_path / "out").iterdir()) == ["alpdsn-report.jsonl", "good.png"]
+    assert sorted(path.name for path in (tmp_path / "out").iterdir()) == [
+        "alpdsn-report.jsonl",
+        "good.png",
+    ]
     assert run("denoise", folder / "two.npz", "-o", tmp_path / "out", "--key", "b") == 0
 
 
 def test_a_vast_image_is_refused_from_its_header(tmp_path):
     with (tmp_path / "vast.npy").open("wb") as file:
-        np.lib.format.write_array_header_1_0(file, {"descr": "<f8", "fortran_order": False, "shape": (10**5, 10**5)})
+        np.lib.format.write_array_header_1_0(
+            file, {"descr": "<f8", "fortran_order": False, "shape": (10**5, 10**5)}
+        )
     assert run("denoise", tmp_path / "vast.npy", "-o", tmp_path / "out") == 1
     assert "10,000,000,000 pixels" in report(tmp_path / "out")[0]["message"]

@@ -25,7 +25,9 @@ def mixed_files(folder, count):
         elif k % 4 == 1:
             tifffile.imwrite(f"{name}.tif", pixels(*shape, dtype=np.uint16, seed=k))
         else:
-            Image.fromarray(pixels(*shape, 3, seed=k)).save(f"{name}.{'png' if k % 4 == 2 else 'jpg'}")
+            Image.fromarray(pixels(*shape, 3, seed=k)).save(
+                f"{name}.{'png' if k % 4 == 2 else 'jpg'}"
+            )
     return folder
 
 
@@ -36,10 +38,22 @@ def outputs(folder):
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux can write a file before naming it")
 @pytest.mark.parametrize(("how", "count"), [(signal.SIGKILL, 200), (signal.SIGINT, 60)])
 def test_a_killed_run_resumes_to_the_same_bytes(tmp_path, how, count):
-    words = ["denoise", str(mixed_files(tmp_path / "in", count)), "--weight", "10", "--batch-size", "4", "-o"]
+    words = [
+        "denoise",
+        str(mixed_files(tmp_path / "in", count)),
+        "--weight",
+        "10",
+        "--batch-size",
+        "4",
+        "-o",
+    ]
     assert run(*words, tmp_path / "unbroken") == 0
     expected, out = outputs(tmp_path / "unbroken"), tmp_path / "out"
-    process = subprocess.Popen([sys.executable, "-m", "torch_alpdsn", *words, out], stderr=subprocess.DEVNULL, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL))
+    process = subprocess.Popen(
+        [sys.executable, "-m", "torch_alpdsn", *words, out],
+        stderr=subprocess.DEVNULL,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
     while process.poll() is None and not (out.exists() and len(os.listdir(out)) > count // 2):
         time.sleep(0.005)
     process.send_signal(how)
@@ -77,8 +91,17 @@ def test_two_inputs_never_share_an_output(tmp_path):
     for inputs in (("a", "b"), ("c",), ("b", "a")):
         assert run("denoise", *(tmp_path / name for name in inputs), "-o", out, "--weight", 3) == 0
     entries = report(out)
-    assert sorted(entry["output"] for entry in entries) == ["X-3.png", "deep/x.png", "x-2.png", "x.jpg.png", "x.png"]
-    assert all(Image.open(out / entry["output"]).size == Image.open(entry["input"]).size for entry in entries)
+    assert sorted(entry["output"] for entry in entries) == [
+        "X-3.png",
+        "deep/x.png",
+        "x-2.png",
+        "x.jpg.png",
+        "x.png",
+    ]
+    assert all(
+        Image.open(out / entry["output"]).size == Image.open(entry["input"]).size
+        for entry in entries
+    )
 
 
 def test_an_input_is_never_overwritten(tmp_path):
@@ -99,7 +122,21 @@ def test_a_newer_report_is_left_alone(tmp_path):
 
 
 def test_an_unconverged_file_is_written_and_reported(tmp_path):
-    assert run("deblur", mixed_files(tmp_path / "in", 1), "-o", tmp_path / "out", "--gaussian", 1, "--weight", 1, "--max-time", 1e-9) == 1
+    assert (
+        run(
+            "deblur",
+            mixed_files(tmp_path / "in", 1),
+            "-o",
+            tmp_path / "out",
+            "--gaussian",
+            1,
+            "--weight",
+            1,
+            "--max-time",
+            1e-9,
+        )
+        == 1
+    )
     (entry,) = report(tmp_path / "out")
     assert entry["status"] == "max_time"
     assert (tmp_path / "out" / entry["output"]).exists()
@@ -121,7 +158,15 @@ def test_out_of_memory_halves_the_batch(tmp_path, monkeypatch):
 
 
 def test_torchrun_shares_the_files(tmp_path):
-    words = ["denoise", str(mixed_files(tmp_path / "in", 20)), "--weight", "10", "--batch-size", "1", "-o"]
+    words = [
+        "denoise",
+        str(mixed_files(tmp_path / "in", 20)),
+        "--weight",
+        "10",
+        "--batch-size",
+        "1",
+        "-o",
+    ]
     assert run(*words, tmp_path / "alone") == 0
     assert "20 restored" in torchrun("-m", "torch_alpdsn", *words, str(tmp_path / "out")).stdout
     assert sorted(entry["rank"] for entry in report(tmp_path / "out")) == [0] * 10 + [1] * 10

@@ -10,8 +10,12 @@ KERNEL = np.array([[0.05, 0.125, 0], [-0.5, 1, 2.5e-7]])
 
 
 @given(
-    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "utf-32", "cp1252"]),
-    style=st.sampled_from([(",", "."), (", ", "."), (";", ","), (";", "."), ("\t", ","), (" ", ","), ("  ", ".")]),
+    encoding=st.sampled_from(
+        ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "utf-32", "cp1252"]
+    ),
+    style=st.sampled_from(
+        [(",", "."), (", ", "."), (";", ","), (";", "."), ("\t", ","), (" ", ","), ("  ", ".")]
+    ),
     end=st.sampled_from(["\n", "\r\n", "\r", "\n\n"]),
     header=st.sampled_from(["", "# 3 by 2", "Noyau mesuré", "2024 measurement"]),
 )
@@ -43,7 +47,14 @@ def test_angles(tmp_path, text):
 
 @pytest.mark.parametrize(
     ("text", "cause"),
-    [("", "no numbers"), ("1\n2\nthree", "line 3.*'three'"), ("1\nnan", "line 2"), ("1 2\n3\n4 5", "rows have"), ("0,0\n1,2\n2,4", "decimal comma"), ("5 6\n8 9", "2 columns")],
+    [
+        ("", "no numbers"),
+        ("1\n2\nthree", "line 3.*'three'"),
+        ("1\nnan", "line 2"),
+        ("1 2\n3\n4 5", "rows have"),
+        ("0,0\n1,2\n2,4", "decimal comma"),
+        ("5 6\n8 9", "2 columns"),
+    ],
 )
 def test_doubt_is_an_error(tmp_path, text, cause):
     (tmp_path / "angles.txt").write_text(text)

@@ -27,14 +27,26 @@ def within(*constraints):
 TABLE = {
     "squared error": (fn.SquaredError(C, W), VECTOR, lambda u: w @ cp.square(u - c) / 2),
     "linear": (fn.Linear(C), VECTOR, lambda u: c @ u),
-    "quadratic": (fn.Quadratic(ROOT @ ROOT.T, C), VECTOR, lambda u: cp.sum_squares(root.T @ u) / 2 + c @ u),
+    "quadratic": (
+        fn.Quadratic(ROOT @ ROOT.T, C),
+        VECTOR,
+        lambda u: cp.sum_squares(root.T @ u) / 2 + c @ u,
+    ),
     "l1": (fn.L1(W), VECTOR, lambda u: w @ cp.abs(u)),
     "l2": (fn.L2Norm(1.5), VECTOR, lambda u: 1.5 * cp.norm(u)),
     "groups by axis": (fn.GroupL2(0.9), MATRIX, lambda u: 0.9 * cp.sum(cp.norm(u, 2, axis=1))),
-    "groups by label": (fn.GroupL2([1.0, 2.0], groups=[0, 1, 0, 1, 1, 1]), VECTOR, lambda u: cp.norm(u[[0, 2]]) + 2 * cp.norm(u[[1, 3, 4, 5]])),
+    "groups by label": (
+        fn.GroupL2([1.0, 2.0], groups=[0, 1, 0, 1, 1, 1]),
+        VECTOR,
+        lambda u: cp.norm(u[[0, 2]]) + 2 * cp.norm(u[[1, 3, 4, 5]]),
+    ),
     "max": (fn.LInf(2.0), VECTOR, lambda u: 2 * cp.norm_inf(u)),
     "huber": (fn.Huber(0.6), VECTOR, lambda u: cp.sum(cp.huber(u, 0.6)) / 2),
-    "logistic": (fn.Logistic(C > 0), VECTOR, lambda u: cp.sum(cp.logistic(-cp.multiply(np.sign(c), u)))),
+    "logistic": (
+        fn.Logistic(C > 0),
+        VECTOR,
+        lambda u: cp.sum(cp.logistic(-cp.multiply(np.sign(c), u))),
+    ),
     "poisson": (fn.Poisson(COUNTS), VECTOR, lambda u: cp.sum(cp.kl_div(array(COUNTS), u))),
     "box": (fn.Box(-W, 0.5), VECTOR, lambda u: within(u >= -w, u <= 0.5)),
     "half-line": (fn.Box(0, None), VECTOR, lambda u: within(u >= 0)),
@@ -44,11 +56,18 @@ TABLE = {
     "max ball": (fn.LInfBall(0.7), VECTOR, lambda u: within(cp.abs(u) <= 0.7)),
     "group balls": (fn.GroupL2Ball(1.5), MATRIX, lambda u: within(cp.norm(u, 2, axis=1) <= 1.5)),
     "simplex": (fn.Simplex(2.0), VECTOR, lambda u: within(u >= 0, cp.sum(u) == 2)),
-    "cones": (fn.SecondOrderCone(), (6, 3), lambda u: within(cp.norm(u[:, 1:], 2, axis=1) <= u[:, 0])),
+    "cones": (
+        fn.SecondOrderCone(),
+        (6, 3),
+        lambda u: within(cp.norm(u[:, 1:], 2, axis=1) <= u[:, 0]),
+    ),
     "psd": (fn.PSDCone(), (4, 4), lambda u: within(u == u.T, u >> 0)),
     "nuclear": (fn.NuclearNorm(1.2), MATRIX, lambda u: 1.2 * cp.normNuc(u)),
     "spectral ball": (fn.SpectralNormBall(1.2), (4, 3), lambda u: within(cp.sigma_max(u) <= 1.2)),
-    **{f"tnn {shape}": (fn.TensorNuclearNorm(2.5), shape, None) for shape in ((1, 3, 4), (2, 4, 4), (3, 5, 3), (4, 3, 5), (5, 4, 4))},
+    **{
+        f"tnn {shape}": (fn.TensorNuclearNorm(2.5), shape, None)
+        for shape in ((1, 3, 4), (2, 4, 4), (3, 5, 3), (4, 3, 5), (5, 4, 4))
+    },
     "tensor ball": (fn.TensorSpectralNormBall(2.5), (4, 4, 3), None),
     "shift": (fn.L1(0.5).shift(C), VECTOR, lambda u: 0.5 * cp.norm1(u - c)),
     "scale": (3 * fn.Huber(0.2), VECTOR, lambda u: 1.5 * cp.sum(cp.huber(u, 0.2))),
@@ -56,7 +75,11 @@ TABLE = {
     "support": (fn.Box(-1, 2).conjugate(), VECTOR, lambda u: cp.sum(cp.maximum(-u, 2 * u))),
 }
 EVERY = pytest.mark.parametrize("name", TABLE)
-DRAWS = given(seed=st.integers(0, 10_000), step=st.sampled_from([0.1, 0.7, 3.0]), size=st.sampled_from([0.2, 1.0, 3.0]))
+DRAWS = given(
+    seed=st.integers(0, 10_000),
+    step=st.sampled_from([0.1, 0.7, 3.0]),
+    size=st.sampled_from([0.2, 1.0, 3.0]),
+)
 
 
 @EVERY
@@ -122,8 +145,15 @@ def test_thresholding_at_repeated_and_zero_singular_values(n3, kind):
         u = t_product(randn(1, n3, 4, 1), randn(1, n3, 1, 5, seed=1))
     if kind == "repeated":
         u[0, 0, :3, :3] = 2 * torch.eye(3)
-    assert torch.allclose(f.jacobian(u)(v), (f.prox(u + 1e-6 * v) - f.prox(u - 1e-6 * v)) / 2e-6, atol=1e-7)
-    assert directional_error(lambda weight: (fn.TensorNuclearNorm(weight).prox(u + 9 * v) * v).sum(), zeros(1) + 0.5) < 1e-6
+    assert torch.allclose(
+        f.jacobian(u)(v), (f.prox(u + 1e-6 * v) - f.prox(u - 1e-6 * v)) / 2e-6, atol=1e-7
+    )
+    assert (
+        directional_error(
+            lambda weight: (fn.TensorNuclearNorm(weight).prox(u + 9 * v) * v).sum(), zeros(1) + 0.5
+        )
+        < 1e-6
+    )
 
 
 def test_check_prox_catches_a_wrong_map():

@@ -39,7 +39,11 @@ def test_cosines_diagonalise_a_volume_gradient():
     assert relative(basis.filter(x, K.spectrum(basis).values), K.normal(x)) < 1e-12
 
 
-@given(grid=st.lists(st.integers(1, 30), min_size=1, max_size=3), density=st.floats(0.1, 0.95), seed=st.integers(0, 99))
+@given(
+    grid=st.lists(st.integers(1, 30), min_size=1, max_size=3),
+    density=st.floats(0.1, 0.95),
+    seed=st.integers(0, 99),
+)
 def test_components_match_scipy(grid, density, seed):
     dims = len(grid)
     links = rand(2, dims, *grid, seed=seed) < density

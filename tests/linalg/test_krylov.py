@@ -65,5 +65,11 @@ def test_split_form_gives_the_same_iterates():
     matrix, rhs = system(2)
     diagonal = matrix.diagonal(0, 1, 2)
     plain = cg(times(matrix), rhs, lambda r: r / diagonal, max_iter=4)
-    split = cg(lambda v: times(matrix)(v) - diagonal * v, rhs, lambda r: r / diagonal, max_iter=4, split=True)
+    split = cg(
+        lambda v: times(matrix)(v) - diagonal * v,
+        rhs,
+        lambda r: r / diagonal,
+        max_iter=4,
+        split=True,
+    )
     assert relative(split.x, plain.x) < 1e-12

@@ -16,7 +16,9 @@ def test_product_transpose_and_norm_match_block_circulants(n3):
     a, b = randn(1, n3, 4, 3), randn(1, n3, 3, 5, seed=1)
     assert relative(circulant(t_product(a, b)[0]), circulant(a[0]) @ circulant(b[0])) < 1e-12
     assert torch.equal(circulant(t_transpose(a)[0]), circulant(a[0]).T)
-    assert relative(tensor_nuclear_norm(a), torch.linalg.svdvals(circulant(a[0])).sum() / n3) < 1e-12
+    assert (
+        relative(tensor_nuclear_norm(a), torch.linalg.svdvals(circulant(a[0])).sum() / n3) < 1e-12
+    )
 
 
 @TUBES

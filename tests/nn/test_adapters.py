@@ -16,7 +16,9 @@ KERNEL = op.gaussian_kernel(0.8, 3, dtype=torch.float32)[None, None]
 PHYSICS = {
     "blur": lambda: deepinv.physics.Blur(KERNEL, padding="valid", noise_model=NOISE),
     "fft blur": lambda: deepinv.physics.BlurFFT((1, 16, 16), KERNEL, noise_model=NOISE),
-    "inpainting": lambda: deepinv.physics.Inpainting((1, 16, 16), (rand(1, 16, 16) < 0.8).float().cpu(), noise_model=NOISE),
+    "inpainting": lambda: deepinv.physics.Inpainting(
+        (1, 16, 16), (rand(1, 16, 16) < 0.8).float().cpu(), noise_model=NOISE
+    ),
     "tomography": lambda: deepinv.physics.Tomography(20, 16, normalize=False, noise_model=NOISE),
     "sensing": lambda: deepinv.physics.CompressedSensing(150, (1, 16, 16), noise_model=NOISE),
 }
@@ -28,15 +30,30 @@ def test_linear_physics_is_an_operator(name):
     physics = PHYSICS[name]()
     y = physics(X)
     result = alp.restore(y, physics, 0.01, (0, 1))
-    reference = Reference(y[0], lambda x: torch.cat([physics.A(one[None].float()) for one in x]).double(), (1, 16, 16), 0.01, (0, 1), False)
+    reference = Reference(
+        y[0],
+        lambda x: torch.cat([physics.A(one[None].float()) for one in x]).double(),
+        (1, 16, 16),
+        0.01,
+        (0, 1),
+        False,
+    )
     assert abs(reference.error(result.x[0])) < 1e-4
 
 
 def test_reconstructor_trains_and_tests_in_deepinv():
     torch.manual_seed(0)
-    model, physics = alp.nn.Reconstructor(torch.nn.Parameter(torch.tensor(0.3)), (0, 1)), PHYSICS["fft blur"]()
+    model, physics = (
+        alp.nn.Reconstructor(torch.nn.Parameter(torch.tensor(0.3)), (0, 1)),
+        PHYSICS["fft blur"](),
+    )
     loader = torch.utils.data.DataLoader(deepinv.datasets.TensorDataset(x=X), batch_size=2)
-    common = {"online_measurements": True, "device": "cpu", "show_progress_bar": False, "verbose": False}
+    common = {
+        "online_measurements": True,
+        "device": "cpu",
+        "show_progress_bar": False,
+        "verbose": False,
+    }
     before = deepinv.test(model, loader, physics, **common)["PSNR"]
     optimizer = torch.optim.Adam(model.parameters(), 0.05)
     deepinv.Trainer(model, physics, optimizer, loader, epochs=4, save_path=None, **common).train()

@@ -24,10 +24,26 @@ def restoration(weight=0.05, **settings):
 
 LAYERS = {
     "restoration": (restoration, (B,)),
-    "own operator": (lambda w=0.05: alp.nn.Restoration(halve_columns, nn.Parameter(torch.tensor(w))).to(DEVICE), (B,)),
-    "ct": (lambda w=0.05: alp.nn.Restoration(op.Radon((7, 8), list(range(0, 180, 18))), nn.Parameter(torch.tensor(w))).to(DEVICE), (B,)),
-    "completion": (lambda w=0.05: alp.nn.Completion(nn.Parameter(torch.tensor(w))).to(DEVICE), (B, SEEN)),
-    "unrolled": (lambda w=0.05: alp.nn.Unrolled(op.Blur.gaussian(0.7), nn.Parameter(torch.tensor(w)), (0, 1), steps=2).to(DEVICE), (B,)),
+    "own operator": (
+        lambda w=0.05: alp.nn.Restoration(halve_columns, nn.Parameter(torch.tensor(w))).to(DEVICE),
+        (B,),
+    ),
+    "ct": (
+        lambda w=0.05: alp.nn.Restoration(
+            op.Radon((7, 8), list(range(0, 180, 18))), nn.Parameter(torch.tensor(w))
+        ).to(DEVICE),
+        (B,),
+    ),
+    "completion": (
+        lambda w=0.05: alp.nn.Completion(nn.Parameter(torch.tensor(w))).to(DEVICE),
+        (B, SEEN),
+    ),
+    "unrolled": (
+        lambda w=0.05: alp.nn.Unrolled(
+            op.Blur.gaussian(0.7), nn.Parameter(torch.tensor(w)), (0, 1), steps=2
+        ).to(DEVICE),
+        (B,),
+    ),
 }
 EVERY = pytest.mark.parametrize(("build", "inputs"), LAYERS.values(), ids=LAYERS)
 
@@ -65,7 +81,13 @@ def test_state_dict_keys_are_a_stable_format():
     assert set(restoration().state_dict()) == {"raw_weight", "lower", "upper", "A.kernel"}
     assert set(LAYERS["ct"][0]().state_dict()) == {"raw_weight", "A.angles"}
     steps = {"log_penalty", "log_damping", "log_weight"}
-    assert set(LAYERS["unrolled"][0]().state_dict()) == {"raw_weight", "lower", "upper", "A.kernel", *steps}
+    assert set(LAYERS["unrolled"][0]().state_dict()) == {
+        "raw_weight",
+        "lower",
+        "upper",
+        "A.kernel",
+        *steps,
+    }
 
 
 @EVERY
@@ -75,7 +97,10 @@ def test_inside_a_compiled_model(build, inputs):
     def model(b, *rest):
         return layer(2 * b, *rest).square().sum()
 
-    results = [torch.autograd.grad(run(*inputs), layer.raw_weight)[0] for run in (model, torch.compile(model, backend="aot_eager"))]
+    results = [
+        torch.autograd.grad(run(*inputs), layer.raw_weight)[0]
+        for run in (model, torch.compile(model, backend="aot_eager"))
+    ]
     assert relative(*results) < 1e-5
 
 
@@ -86,7 +111,10 @@ def test_weight_stays_positive_and_nothing_goes_stale():
         layer.raw_weight -= 0.08
         layer.A.kernel += 0.02
     assert float(layer.weight.detach()) == pytest.approx(0.03)
-    assert relative(layer(B), alp.restore(B, op.Blur(layer.A.kernel.detach().clone()), 0.03, (0, 1)).x) < 1e-3
+    assert (
+        relative(layer(B), alp.restore(B, op.Blur(layer.A.kernel.detach().clone()), 0.03, (0, 1)).x)
+        < 1e-3
+    )
 
 
 def test_warm_starts_are_opt_in_and_survive_new_shapes():
@@ -113,7 +141,8 @@ import torch, torch.distributed as dist, torch_alpdsn as alp
 dist.init_process_group("gloo")
 b = torch.rand(2, 1, 8, 8, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
 def build():
-    return alp.nn.Restoration(alp.operators.Blur.gaussian(0.5), torch.nn.Parameter(torch.tensor(0.05)), (0, 1), tol=1e-9)
+    weight = torch.nn.Parameter(torch.tensor(0.05))
+    return alp.nn.Restoration(alp.operators.Blur.gaussian(0.5), weight, (0, 1), tol=1e-9)
 shared, alone = torch.nn.parallel.DistributedDataParallel(build()), build()
 for _ in range(2):
     shared(b[dist.get_rank()][None]).square().mean().backward()

@@ -13,7 +13,11 @@ METHODS = pytest.mark.parametrize("method", ["newton", "pd3o"])
 
 
 def unroll(method, steps=3, b=B, kernel=KERNEL, weight=0.05, penalty=1.0, damping=1.0):
-    terms = [(fn.SquaredError(b), op.Blur(kernel)), (fn.GroupL2(weight), op.Gradient()), fn.Box(0, 1)]
+    terms = [
+        (fn.SquaredError(b), op.Blur(kernel)),
+        (fn.GroupL2(weight), op.Gradient()),
+        fn.Box(0, 1),
+    ]
     state = alp.init(terms, b, method)
     for _ in range(steps):
         state = alp.step(terms, state, penalty, damping)
@@ -22,19 +26,38 @@ def unroll(method, steps=3, b=B, kernel=KERNEL, weight=0.05, penalty=1.0, dampin
 
 @pytest.mark.parametrize(("method", "steps"), [("newton", 300), ("pd3o", 400)])
 def test_many_steps_reach_the_optimum(method, steps):
-    assert relative(unroll(method, steps), alp.restore(B, op.Blur(KERNEL), 0.05, (0, 1), isotropic=True).x) < 2e-3
+    assert (
+        relative(
+            unroll(method, steps), alp.restore(B, op.Blur(KERNEL), 0.05, (0, 1), isotropic=True).x
+        )
+        < 2e-3
+    )
 
 
 @METHODS
 @pytest.mark.parametrize(
-    ("name", "value"), [("b", B), ("kernel", KERNEL + 0.01 * rand(3, 3)), ("weight", zeros() + 0.05), ("penalty", 1 + rand(2)), ("damping", 1 + rand(2))]
+    ("name", "value"),
+    [
+        ("b", B),
+        ("kernel", KERNEL + 0.01 * rand(3, 3)),
+        ("weight", zeros() + 0.05),
+        ("penalty", 1 + rand(2)),
+        ("damping", 1 + rand(2)),
+    ],
 )
 def test_steps_are_differentiable(method, name, value):
-    assert directional_error(lambda p: (unroll(method, **{name: p}) * randn(*B.shape, seed=5)).sum(), value) < 1e-5
+    assert (
+        directional_error(
+            lambda p: (unroll(method, **{name: p}) * randn(*B.shape, seed=5)).sum(), value
+        )
+        < 1e-5
+    )
 
 
 def test_steps_have_second_derivatives():
-    assert torch.autograd.gradgradcheck(lambda w: unroll("newton", 2, weight=w).square().sum(), (zeros() + 0.05).requires_grad_())
+    assert torch.autograd.gradgradcheck(
+        lambda w: unroll("newton", 2, weight=w).square().sum(), (zeros() + 0.05).requires_grad_()
+    )
 
 
 @METHODS
@@ -44,7 +67,9 @@ def test_checkpointing_keeps_the_gradients(method, with_network):
     for checkpoint in (False, True):
         torch.manual_seed(0)
         prox = nn.Conv2d(1, 1, 3, padding=1) if with_network else None
-        model = alp.nn.Unrolled(op.Blur(KERNEL), 0.05, (0, 1), steps=3, method=method, prox=prox, checkpoint=checkpoint).to(B)
+        model = alp.nn.Unrolled(
+            op.Blur(KERNEL), 0.05, (0, 1), steps=3, method=method, prox=prox, checkpoint=checkpoint
+        ).to(B)
         x = model(B)
         assert x.min() >= 0 and x.max() <= 1
         (x - 0.3).square().sum().backward()

@@ -94,7 +94,11 @@ def test_repeated_adjoints_keep_nothing():
 
     def live_bytes():
         gc.collect()
-        return sum(t.untyped_storage().nbytes() for t in gc.get_objects() if type(t) is torch.Tensor and t.layout == torch.strided)
+        return sum(
+            t.untyped_storage().nbytes()
+            for t in gc.get_objects()
+            if type(t) is torch.Tensor and t.layout == torch.strided
+        )
 
     y, scan = randn(4, 1, 32, 32), op.Radon(32, torch.arange(32) * 5, 32)
     scan.adjoint(y)

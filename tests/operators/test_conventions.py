@@ -11,11 +11,27 @@ from scipy import ndimage, signal
 from skimage import transform
 
 import torch_alpdsn as alp
-from tests.support import DEVICE, array, directional_error, picture, psnr, rand, randn, relative, zeros
+from tests.support import (
+    DEVICE,
+    array,
+    directional_error,
+    picture,
+    psnr,
+    rand,
+    randn,
+    relative,
+    zeros,
+)
 from torch_alpdsn import operators as op
 from torch_alpdsn.operators import projector
 
-SCIPY_MODES = {"reflect": "mirror", "symmetric": "reflect", "replicate": "nearest", "circular": "wrap", "zeros": "constant"}
+SCIPY_MODES = {
+    "reflect": "mirror",
+    "symmetric": "reflect",
+    "replicate": "nearest",
+    "circular": "wrap",
+    "zeros": "constant",
+}
 SIDE = st.integers(1, 6)
 
 
@@ -46,7 +62,9 @@ def test_gaussian_is_scipys():
 
 def test_gradient_is_forward_differences():
     x = randn(1, 2, 4, 5)
-    expected = np.stack([np.diff(array(x), axis=a, append=array(x).take([-1], a)) for a in (2, 3)], 2)
+    expected = np.stack(
+        [np.diff(array(x), axis=a, append=array(x).take([-1], a)) for a in (2, 3)], 2
+    )
     np.testing.assert_array_equal(array(op.Gradient()(x)), expected)
 
 
@@ -63,7 +81,9 @@ def test_scikit_image_sinogram_reconstructs_upright_and_to_scale():
     scan = op.Radon(64, angles, detectors=64)
     assert psnr(alp.restore(sinogram, scan, 0.05, (0, 1), tol=1e-3).x, x) > 25
     expected = transform.iradon(array(sinogram)[0, 0].T, angles)
-    np.testing.assert_allclose(array(op.fbp(sinogram, scan))[0, 0, 12:-12, 12:-12], expected[12:-12, 12:-12], atol=1e-9)
+    np.testing.assert_allclose(
+        array(op.fbp(sinogram, scan))[0, 0, 12:-12, 12:-12], expected[12:-12, 12:-12], atol=1e-9
+    )
 
 
 def test_center_offset_shifts_the_detectors():
@@ -76,13 +96,19 @@ def test_fan_beam_is_astras():
     astra = pytest.importorskip("astra")
     x, angles = op.Blur.gaussian(1.0)(picture("phantom", 65, 65)), np.arange(0, 360, 5.0)
     geometry = astra.create_proj_geom("fanflat", 1.5, 121, np.deg2rad(angles), 120, 60)
-    _, expected = astra.create_sino(array(x)[0, 0], astra.create_projector("line_fanflat", geometry, astra.create_vol_geom(65, 65)))
+    _, expected = astra.create_sino(
+        array(x)[0, 0],
+        astra.create_projector("line_fanflat", geometry, astra.create_vol_geom(65, 65)),
+    )
     scan = op.FanBeam(65, angles, 120, 60, detectors=121)
     assert relative(scan(x)[0, 0], torch.from_numpy(expected).to(x)) < 0.015
 
 
 def test_fan_beam_back_projection_inverts():
-    x, scan = op.Blur.gaussian(1.5)(picture("phantom", 64, 64)), op.FanBeam(64, torch.arange(0, 360, 2), 90, 40)
+    x, scan = (
+        op.Blur.gaussian(1.5)(picture("phantom", 64, 64)),
+        op.FanBeam(64, torch.arange(0, 360, 2), 90, 40),
+    )
     assert relative(op.fbp(scan(x), scan), x) < 0.06
 
 
@@ -139,7 +165,9 @@ def test_padded_wavelet_is_an_isometry():
 
 def test_fourier_is_numpys():
     x, mask = randn(1, 1, 7, 6, dtype=torch.complex128), rand(7, 6) < 0.5
-    expected = np.fft.fftshift(np.fft.fft2(np.fft.ifftshift(array(x)[0, 0]), norm="ortho")) * array(mask)
+    expected = np.fft.fftshift(np.fft.fft2(np.fft.ifftshift(array(x)[0, 0]), norm="ortho")) * array(
+        mask
+    )
     np.testing.assert_allclose(array(op.MaskedFourier(mask)(x))[0, 0], expected, atol=1e-12)
 
 

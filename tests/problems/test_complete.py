@@ -22,14 +22,21 @@ def correction(x):
 
 
 @pytest.mark.parametrize("corrections", [0, 1])
-@pytest.mark.parametrize(("seed", "shape", "bound"), [(0, (1, 5, 6), None), (1, (2, 5, 4), 2.0), (2, (3, 4, 4), None), (3, (4, 3, 4), 3.0)])
+@pytest.mark.parametrize(
+    ("seed", "shape", "bound"),
+    [(0, (1, 5, 6), None), (1, (2, 5, 4), 2.0), (2, (3, 4, 4), None), (3, (4, 3, 4), 3.0)],
+)
 def test_against_clarabel(seed, shape, bound, corrections):
     observed, seen = tensor(*shape, seed)
     bounds, n3 = bound and (-bound, bound), shape[0]
     result = alp.complete(observed, seen, 0.4, bounds, corrections, tol=1e-8)
-    slope = corrections * correction(array(alp.complete(observed, seen, 0.4, bounds, 0, tol=1e-8).x)[0])
+    slope = corrections * correction(
+        array(alp.complete(observed, seen, 0.4, bounds, 0, tol=1e-8).x)[0]
+    )
     x = [cp.Variable(shape[1:]) for _ in range(n3)]
-    objective = 0.4 * cp.normNuc(cp.bmat([[x[(i - j) % n3] for j in range(n3)] for i in range(n3)])) / n3
+    objective = (
+        0.4 * cp.normNuc(cp.bmat([[x[(i - j) % n3] for j in range(n3)] for i in range(n3)])) / n3
+    )
     for k in range(n3):
         misfit = cp.multiply(array(seen)[0, k], x[k] - array(observed)[0, k])
         objective += cp.sum_squares(misfit) / 2 - 0.4 * cp.sum(cp.multiply(slope[k], x[k]))
@@ -43,17 +50,26 @@ def test_against_clarabel(seed, shape, bound, corrections):
 @pytest.mark.parametrize("method", ["sgs-admm", "admm", "pd3o", "alpdsn-paper"])
 def test_other_methods_agree(method, bounds):
     observed, seen = tensor(3, 8, 9)
-    results = [alp.complete(observed, seen, 0.5, bounds, 0, method=name, tol=1e-7) for name in (method, "alpdsn")]
+    results = [
+        alp.complete(observed, seen, 0.5, bounds, 0, method=name, tol=1e-7)
+        for name in (method, "alpdsn")
+    ]
     assert relative(results[0].objective, results[1].objective) < 1e-6
 
 
 def test_correction_lowers_the_error_in_few_steps():
     case = cases.synthetic(60, 70, 5, 3)
-    plain, corrected = (alp.complete(case.observed.to(DEVICE), case.mask, corrections=k, tol=1e-8) for k in (0, 1))
-    assert relative(corrected.x.cpu(), case.truth) < 0.5 * relative(plain.x.cpu(), case.truth) < 0.01
+    plain, corrected = (
+        alp.complete(case.observed.to(DEVICE), case.mask, corrections=k, tol=1e-8) for k in (0, 1)
+    )
+    assert (
+        relative(corrected.x.cpu(), case.truth) < 0.5 * relative(plain.x.cpu(), case.truth) < 0.01
+    )
     assert tubal_rank(corrected.x) == 3
     assert plain.iterations < 20 and plain.iterations < corrected.iterations
-    assert [record.time for record in corrected.history] == sorted(record.time for record in corrected.history)
+    assert [record.time for record in corrected.history] == sorted(
+        record.time for record in corrected.history
+    )
 
 
 def test_unseen_values_are_ignored_and_nan_marks_them():
@@ -61,7 +77,11 @@ def test_unseen_values_are_ignored_and_nan_marks_them():
     seen = seen[:, :1]
     expected = alp.complete(observed, seen, 0.5).x
     holes = observed.masked_fill(~seen, torch.nan)
-    for arguments in ((holes, seen[0, 0].int()), (holes, None), (observed.masked_fill(~seen, torch.inf), seen)):
+    for arguments in (
+        (holes, seen[0, 0].int()),
+        (holes, None),
+        (observed.masked_fill(~seen, torch.inf), seen),
+    ):
         assert torch.equal(alp.complete(*arguments, 0.5).x, expected)
 
 

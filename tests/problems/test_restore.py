@@ -25,7 +25,11 @@ OPERATORS = [
 def test_against_clarabel(seed):
     A, scale = OPERATORS[seed % 11], 10.0 ** (seed % 9 - 4)
     weight, isotropic = scale * (0, 0.002, 0.05, 0.4, 100)[seed % 5], seed % 2 == 1
-    bounds = (None, (0, scale), (0.2 * scale, 0.7 * scale))[seed % 3] if weight else (0.2 * scale, 0.7 * scale)
+    bounds = (
+        (None, (0, scale), (0.2 * scale, 0.7 * scale))[seed % 3]
+        if weight
+        else (0.2 * scale, 0.7 * scale)
+    )
     x = blocks(1, *SIZE, noise=0)
     b = x if A is None else A(x)
     b = scale * (b + 0.05 * randn(*b.shape, seed=seed))
@@ -37,7 +41,9 @@ def test_against_clarabel(seed):
         assert (result.x.dtype, result.x.device) == (data.dtype, data.device)
         error = reference.objective(array(result.x)) - best
         assert error <= promise * best
-        assert float(result.objective) - best <= float(result.gap) + 1e-6 * best * (data.dtype == torch.float32)
+        assert float(result.objective) - best <= float(result.gap) + 1e-6 * best * (
+            data.dtype == torch.float32
+        )
         if bounds:
             assert bounds[0] <= result.x.min() and result.x.max() <= bounds[1]
 
@@ -49,7 +55,9 @@ def test_a_slice_of_the_trust_sweep(seed):
 
 
 @pytest.mark.parametrize("iterations", [0, 1, 2])
-@pytest.mark.parametrize(("A", "bounds"), [(None, None), (OPERATORS[1], (0, 1)), (OPERATORS[5], (0, 1))])
+@pytest.mark.parametrize(
+    ("A", "bounds"), [(None, None), (OPERATORS[1], (0, 1)), (OPERATORS[5], (0, 1))]
+)
 def test_gap_bounds_the_error_far_from_the_optimum(A, bounds, iterations):
     b = blocks(1, *SIZE) if A is None else A(blocks(1, *SIZE))
     with pytest.warns(alp.ConvergenceWarning):
@@ -63,7 +71,9 @@ def test_newton_gains_the_last_digits_on_ct():
     result = alp.restore(case.b.to(DEVICE), *case.arguments()[1:], tol=1e-8)
     assert psnr(result.x.cpu(), case.truth) >= 35
     last_sweeps = max(k for k, record in enumerate(result.history) if record.step != ("newton",))
-    assert min(record.residual for record in result.history[: last_sweeps + 1]) > 1e4 * result.residual
+    assert (
+        min(record.residual for record in result.history[: last_sweeps + 1]) > 1e4 * result.residual
+    )
     assert result.history[-1].work < 1500
 
 
@@ -75,7 +85,9 @@ def test_deblurring_takes_few_sweeps():
 def solved_by_clarabel(result, b, A, shape, weight, groups):
     """``groups`` is the transform's matrix, with the members of each group along axis 0."""
     x = cp.Variable(int(np.prod(shape)))
-    penalty = cp.sum(cp.multiply(weight, cp.norm(cp.vstack([rows @ x for rows in groups]), 2, axis=0)))
+    penalty = cp.sum(
+        cp.multiply(weight, cp.norm(cp.vstack([rows @ x for rows in groups]), 2, axis=0))
+    )
     best = clarabel(cp.sum_squares(as_matrix(A, shape) @ x - array(b).ravel()) / 2 + penalty)
     assert float(result.objective) == pytest.approx(best, rel=1e-7)
 
@@ -108,11 +120,15 @@ def test_other_priors(shape, settings, transform, group_axes):
 def test_weight_map():
     b, weight = blocks(1, 6, 7), 0.2 * rand(6, 7)
     result = alp.restore(b, None, weight, isotropic=True, tol=1e-8)
-    solved_by_clarabel(result, b, None, (1, 6, 7), array(weight).ravel(), rows_of(op.Gradient(), (1, 6, 7), [1]))
+    solved_by_clarabel(
+        result, b, None, (1, 6, 7), array(weight).ravel(), rows_of(op.Gradient(), (1, 6, 7), [1])
+    )
 
 
 @pytest.mark.parametrize("coils", [None, randn(2, 6, 7, dtype=torch.complex128).cpu()])
-@pytest.mark.parametrize("transform", [op.Gradient(), op.Gradient("circular"), op.Wavelet("haar", 1)])
+@pytest.mark.parametrize(
+    "transform", [op.Gradient(), op.Gradient("circular"), op.Wavelet("haar", 1)]
+)
 def test_mri(coils, transform):
     A = op.MaskedFourier(rand(6, 7).cpu() < 0.6, coils)
     b = A(randn(1, 1, 6, 7, dtype=torch.complex128))
@@ -128,13 +144,18 @@ def test_mri(coils, transform):
 
 @pytest.mark.parametrize("bounds", [None, (0, 1)])
 def test_mri_recovers_a_phantom(bounds):
-    x, A = picture("phantom", 48, 48), op.MaskedFourier((rand(48, 48) < 0.4) | (torch.arange(48).to(DEVICE) == 24))
+    x, A = (
+        picture("phantom", 48, 48),
+        op.MaskedFourier((rand(48, 48) < 0.4) | (torch.arange(48).to(DEVICE) == 24)),
+    )
     result = alp.restore(A(x) + 0.003 * randn(*x.shape, dtype=torch.complex128), A, "auto", bounds)
     assert result.x.is_complex() == (bounds is None)
     assert psnr(result.x, x) > 35
 
 
-@pytest.mark.parametrize(("dtype", "top"), [(torch.uint8, 255), (torch.uint16, 65535), (torch.int64, 10**6)])
+@pytest.mark.parametrize(
+    ("dtype", "top"), [(torch.uint8, 255), (torch.uint16, 65535), (torch.int64, 10**6)]
+)
 def test_integers_are_solved_on_their_own_scale(dtype, top):
     b = (blocks().clamp(0, 1) * top).round()
     result = alp.restore(b.to(dtype), weight=0.05 * top)
@@ -157,13 +178,21 @@ def test_own_operators_of_every_kind():
 
     blur, b = op.Blur.gaussian(0.7, 3, "zeros"), blocks(3)
     b[1] = 0
-    for own, known in ((convolution, blur), (lambda x: gains * blur(x), gains.flatten() * blur), (Halved(blur.kernel, "zeros"), blur / 2)):
+    for own, known in (
+        (convolution, blur),
+        (lambda x: gains * blur(x), gains.flatten() * blur),
+        (Halved(blur.kernel, "zeros"), blur / 2),
+    ):
         assert relative(alp.restore(b, own, 0.05, tol=1e-5).x, alp.restore(b, known, 0.05).x) < 1e-3
 
 
 @pytest.mark.parametrize(
     ("A", "noise", "allowed"),
-    [(None, 0.08, 1), (op.Blur.gaussian(1.2), 0.01, 1), (op.Radon(64, torch.arange(45) * 4), 0.5, 2)],
+    [
+        (None, 0.08, 1),
+        (op.Blur.gaussian(1.2), 0.01, 1),
+        (op.Radon(64, torch.arange(45) * 4), 0.5, 2),
+    ],
     ids=["denoise", "deblur", "ct"],
 )
 def test_automatic_weight_is_near_the_best(A, noise, allowed):
@@ -171,7 +200,10 @@ def test_automatic_weight_is_near_the_best(A, noise, allowed):
     b = x if A is None else A(x)
     b = b + noise * randn(*b.shape).float()
     result = alp.restore(b, A, "auto", (0, 1), tol=1e-3)
-    others = [alp.restore(b, A, result.weight * factor, (0, 1), tol=1e-3).x for factor in (0.25, 0.5, 2, 4)]
+    others = [
+        alp.restore(b, A, result.weight * factor, (0, 1), tol=1e-3).x
+        for factor in (0.25, 0.5, 2, 4)
+    ]
     for i in range(2):
         assert psnr(result.x[i], x[i]) > max(psnr(other[i], x[i]) for other in others) - allowed
 
@@ -191,7 +223,11 @@ def test_automatic_weight_on_degenerate_data(shape):
         ({"weight": float("nan")}, ValueError, "weight is NaN"),
         ({"weight": zeros(3, 3)}, ValueError, "weight of shape"),
         ({"weight": "best"}, ValueError, "auto"),
-        ({"b": zeros(4, 1, 4, 4), "weight": zeros(4)}, ValueError, "each sample or for each column"),
+        (
+            {"b": zeros(4, 1, 4, 4), "weight": zeros(4)},
+            ValueError,
+            "each sample or for each column",
+        ),
         ({"bounds": (1, 0)}, ValueError, "crossed"),
         ({"bounds": 1}, ValueError, "bounds must be"),
         ({"bounds": (zeros(5, 5), 1)}, ValueError, "bounds of shape"),

@@ -10,7 +10,11 @@ from tests.support import blocks, rand, randn
 from torch_alpdsn import functions as fn
 from torch_alpdsn import operators as op
 
-B, MASK, KSPACE = blocks(2, 22, 22).cpu(), (rand(2, 3, 8, 9) < 0.6).cpu(), randn(1, 2, 8, 8, dtype=torch.complex128).cpu()
+B, MASK, KSPACE = (
+    blocks(2, 22, 22).cpu(),
+    (rand(2, 3, 8, 9) < 0.6).cpu(),
+    randn(1, 2, 8, 8, dtype=torch.complex128).cpu(),
+)
 M, TENSOR, KERNEL = randn(8, 12).cpu(), randn(2, 3, 8, 9).cpu(), rand(3, 3).cpu()
 LABELS, START, MATRICES = M[:, 0] > 0, 0 * M[:1], TENSOR[0]
 SINOGRAM = op.Radon(22, list(range(0, 180, 15)))(B)
@@ -27,14 +31,23 @@ SOLVES = {
     "denoise": lambda to: alp.restore(to(B), weight="auto", isotropic=True),
     "deblur": lambda to: alp.restore(to(B), op.Blur(to(KERNEL)), 0.1, (0, 1)),
     "ct": lambda to: alp.restore(to(SINOGRAM), op.Radon(22, list(range(0, 180, 15))), 0.2, (0, 1)),
-    "custom": lambda to: alp.restore(to(B), lambda x: x + x.roll(1, -1) / 2, 0.1, transform=op.Wavelet()),
-    "mri": lambda to: alp.restore(to(KSPACE), op.MaskedFourier(MASK[0, 0, :, :8], to(KSPACE)[0]), 0.3),
+    "custom": lambda to: alp.restore(
+        to(B), lambda x: x + x.roll(1, -1) / 2, 0.1, transform=op.Wavelet()
+    ),
+    "mri": lambda to: alp.restore(
+        to(KSPACE), op.MaskedFourier(MASK[0, 0, :, :8], to(KSPACE)[0]), 0.3
+    ),
     "complete": lambda to: alp.complete(to(TENSOR), MASK, 0.5, (-1, 1)),
     "sgs-admm": lambda to: alp.complete(to(TENSOR), MASK, 0.5, method="sgs-admm", corrections=0),
-    "minimize": lambda to: alp.minimize([(fn.Logistic(LABELS), op.Matrix(to(M))), fn.L1Ball(2.0)], to(START)),
+    "minimize": lambda to: alp.minimize(
+        [(fn.Logistic(LABELS), op.Matrix(to(M))), fn.L1Ball(2.0)], to(START)
+    ),
     "solve": lambda to: alp.solve([fn.NuclearNorm(1.0), fn.L1(0.3)], to(MATRICES)),
     "backward": lambda to: differentiated(to(B)),
-    **{m: lambda to, m=m: alp.restore(to(B[..., :6, :6]), weight=0.1, method=m, tol=1e-3) for m in ("admm", "pd3o", "alpdsn-paper")},
+    **{
+        m: lambda to, m=m: alp.restore(to(B[..., :6, :6]), weight=0.1, method=m, tol=1e-3)
+        for m in ("admm", "pd3o", "alpdsn-paper")
+    },
 }
 
 
@@ -47,7 +60,14 @@ def test_no_tensor_is_made_on_the_default_device(name):
 class Watch(TorchDispatchMode):
     """Counts the calls that wait for a device, and the float64 tensors of any size."""
 
-    WAITING = ("_local_scalar_dense", "nonzero", "equal", "is_nonzero", "_linalg_check_errors", "bincount")
+    WAITING = (
+        "_local_scalar_dense",
+        "nonzero",
+        "equal",
+        "is_nonzero",
+        "_linalg_check_errors",
+        "bincount",
+    )
 
     def __init__(self):
         super().__init__()
@@ -61,7 +81,9 @@ class Watch(TorchDispatchMode):
         return out
 
 
-@pytest.mark.parametrize("name", ["denoise", "deblur", "custom", "mri", "complete", "minimize", "solve"])
+@pytest.mark.parametrize(
+    "name", ["denoise", "deblur", "custom", "mri", "complete", "minimize", "solve"]
+)
 def test_float32_needs_no_float64(name):
     def single(t):
         return t.to(torch.complex64 if t.is_complex() else torch.float32)
@@ -85,5 +107,7 @@ def test_at_most_one_wait_in_five_krylov_steps(monkeypatch):
     assert any(record.step == ("newton",) for record in result.history)
     assert watch.waits <= int(result.history[-1].work) / 5
     with Watch() as watch:
-        solved = alp.linalg.cg(lambda v: v * (1 + M.flatten() ** 4), M.view(1, -1), tol=0.0, max_iter=30)
+        solved = alp.linalg.cg(
+            lambda v: v * (1 + M.flatten() ** 4), M.view(1, -1), tol=0.0, max_iter=30
+        )
     assert 0 < watch.waits <= int(solved.iterations.tolist()[0]) / 5 + 1

@@ -15,7 +15,9 @@ KERNEL = op.gaussian_kernel(0.6, 3).to(zeros(1)) + 0.02 * rand(3, 3)
 B, LARGE = op.Blur(KERNEL)(blocks(2, noise=0)) + 0.05 * randn(2, 1, 10, 12), blocks(1, 24, 26)
 SCAN = op.Radon((24, 26), torch.arange(20) * 9)
 M, Y = randn(12, 8), randn(2, 12, seed=1)
-LOW_RANK = t_product(randn(1, 3, 7, 2), randn(1, 3, 2, 6, seed=1)) + 0.01 * randn(1, 3, 7, 6, seed=2)
+LOW_RANK = t_product(randn(1, 3, 7, 2), randn(1, 3, 2, 6, seed=1)) + 0.01 * randn(
+    1, 3, 7, 6, seed=2
+)
 SEEN, FILTERS = rand(1, 3, 7, 6) < 0.7, randn(2, 1, 2, 2, seed=3)
 KSPACE = randn(1, 1, 6, 7, dtype=torch.complex128)
 
@@ -29,11 +31,13 @@ def complete(observed=LOW_RANK, weight=0.5, bounds=None, corrections=1):
 
 
 def lasso(y=Y, matrix=M, regulariser=None):
-    return alp.minimize([(fn.SquaredError(y), op.Matrix(matrix)), regulariser or fn.L1(1.0)], zeros(2, 8), **TOL).x
+    return alp.minimize(
+        [(fn.SquaredError(y), op.Matrix(matrix)), regulariser or fn.L1(1.0)], zeros(2, 8), **TOL
+    ).x
 
 
 def robust_pca(b=LOW_RANK[0], weight=0.4):
-    return torch.cat([alp.solve([fn.NuclearNorm(1.0), fn.L1(weight)], b, **TOL).x[0], 2 * alp.solve([fn.NuclearNorm(1.0), fn.L1(weight)], b, **TOL).x[1]])
+    return torch.cat(alp.solve([fn.NuclearNorm(1.0), fn.L1(weight)], b, **TOL).x)
 
 
 def convolution(filters):
@@ -45,7 +49,12 @@ CASES = {
     "data, isotropic": (lambda p: deblur(b=p, isotropic=True), B),
     "data, by Krylov steps": (lambda p: deblur(b=p), LARGE),
     "sinogram": (lambda p: alp.restore(p, SCAN, 0.3, (0, None), **TOL).x, SCAN(LARGE)),
-    "k-space": (lambda p: torch.view_as_real(alp.restore(p, op.MaskedFourier(rand(6, 7) + 0.5), 0.2, **TOL).x), KSPACE),
+    "k-space": (
+        lambda p: torch.view_as_real(
+            alp.restore(p, op.MaskedFourier(rand(6, 7) + 0.5), 0.2, **TOL).x
+        ),
+        KSPACE,
+    ),
     "weight": (lambda p: deblur(weight=p), zeros() + 0.03),
     "weight, isotropic": (lambda p: deblur(weight=p, isotropic=True), zeros() + 0.03),
     "weights per sample": (lambda p: deblur(weight=p), 0.02 + 0.05 * rand(2)),
@@ -57,8 +66,14 @@ CASES = {
     "matrix": (lambda p: lasso(matrix=p), M),
     "sparse matrix": (lambda p: lasso(matrix=(p * (M > 0)).to_sparse()), M),
     "radius": (lambda p: lasso(regulariser=fn.L1Ball(p)), zeros(2) + 0.4),
-    "own smooth function": (lambda p: lasso(regulariser=lambda x: (p * x).cosh().sum(1)), 1 + rand(8)),
-    "own prox": (lambda p: lasso(regulariser=fn.Nonsmooth(lambda u, t: u - u.clamp(-t * p, t * p))), 1 + rand(8)),
+    "own smooth function": (
+        lambda p: lasso(regulariser=lambda x: (p * x).cosh().sum(1)),
+        1 + rand(8),
+    ),
+    "own prox": (
+        lambda p: lasso(regulariser=fn.Nonsmooth(lambda u, t: u - u.clamp(-t * p, t * p))),
+        1 + rand(8),
+    ),
     "right-hand side": (lambda p: robust_pca(b=p), LOW_RANK[0]),
     "block weight": (lambda p: robust_pca(weight=p), zeros() + 0.4),
     "tnn data": (lambda p: complete(p, corrections=0), LOW_RANK),
@@ -84,11 +99,21 @@ def test_against_cvxpylayers():
 
     x, data, weight = cp.Variable(30), cp.Parameter(30), cp.Parameter(nonneg=True)
     variation = sum(cp.norm1(D @ x) for D in differences((1, 5, 6)))
-    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - data) / 2 + weight * variation), [x >= 0, x <= 0.9])
-    b, w, probe = blocks(1, 5, 6, 0.2).cpu().requires_grad_(), zeros().cpu().add(0.05).requires_grad_(), randn(30).cpu()
-    (theirs,) = CvxpyLayer(problem, [data, weight], [x])(b.flatten(), w, solver_args={"eps": 1e-11, "mode": "dense"})
+    problem = cp.Problem(
+        cp.Minimize(cp.sum_squares(x - data) / 2 + weight * variation), [x >= 0, x <= 0.9]
+    )
+    b, w, probe = (
+        blocks(1, 5, 6, 0.2).cpu().requires_grad_(),
+        zeros().cpu().add(0.05).requires_grad_(),
+        randn(30).cpu(),
+    )
+    (theirs,) = CvxpyLayer(problem, [data, weight], [x])(
+        b.flatten(), w, solver_args={"eps": 1e-11, "mode": "dense"}
+    )
     ours = alp.restore(b, None, w, (0, 0.9), **TOL).x.flatten()
-    for found, expected in zip(*(torch.autograd.grad(x @ probe, (b, w)) for x in (ours, theirs)), strict=True):
+    for found, expected in zip(
+        *(torch.autograd.grad(x @ probe, (b, w)) for x in (ours, theirs)), strict=True
+    ):
         assert relative(found, expected) < 1e-4
 
 
@@ -105,7 +130,9 @@ def test_saved_memory_does_not_grow_with_iterations():
     def saved(tol):
         sizes = []
         with saved_tensors_hooks(lambda t: sizes.append(t.numel()) or t, lambda t: t):
-            result = alp.restore(LARGE.clone().requires_grad_(), op.Blur(KERNEL), 0.03, (0, 1), tol=tol)
+            result = alp.restore(
+                LARGE.clone().requires_grad_(), op.Blur(KERNEL), 0.03, (0, 1), tol=tol
+            )
         return sum(sizes), int(result.history[-1].work)
 
     loose, tight = saved(1e-2), saved(1e-10)
@@ -131,4 +158,7 @@ def test_a_failed_sample_leaves_shared_gradients_clean():
     b[0, 0, 0, 0] = torch.nan
     with pytest.warns(alp.ConvergenceWarning):
         (found,) = torch.autograd.grad(deblur(b, weight=weight).square().sum(), weight)
-    assert relative(found, torch.autograd.grad(deblur(b[1:], weight=weight).square().sum(), weight)[0]) < 1e-9
+    assert (
+        relative(found, torch.autograd.grad(deblur(b[1:], weight=weight).square().sum(), weight)[0])
+        < 1e-9
+    )

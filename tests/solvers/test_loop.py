@@ -18,7 +18,9 @@ def test_every_method_reaches_the_optimum_with_a_valid_gap(method):
     for i in range(2):
         reference = Reference(b[i].cpu(), BLUR, (1, 8, 9), 0.05, (0, 0.9), False)
         assert abs(reference.error(result.x[i].cpu())) < 1e-6
-        assert reference.objective(result.x[i].cpu()) == pytest.approx(float(result.objective[i]), rel=1e-12)
+        assert reference.objective(result.x[i].cpu()) == pytest.approx(
+            float(result.objective[i]), rel=1e-12
+        )
     assert (result.gap < 1e-4 * result.objective).all()
 
 
@@ -38,10 +40,15 @@ def test_a_bad_kernel_fails_its_own_sample():
     kernels = op.gaussian_kernel(1.0, 3).repeat(2, 1, 1, 1)
     kernels[0, 0, 1, 1] = torch.nan
     with pytest.warns(alp.ConvergenceWarning):
-        assert alp.restore(blocks(2), op.Blur(kernels), 0.1).status == ("nonfinite_input", "converged")
+        assert alp.restore(blocks(2), op.Blur(kernels), 0.1).status == (
+            "nonfinite_input",
+            "converged",
+        )
 
 
-@pytest.mark.parametrize("A", [None, BLUR, op.Radon((24, 24), torch.arange(12) * 15)], ids=["denoise", "blur", "ct"])
+@pytest.mark.parametrize(
+    "A", [None, BLUR, op.Radon((24, 24), torch.arange(12) * 15)], ids=["denoise", "blur", "ct"]
+)
 def test_a_batch_equals_separate_solves(A):
     x = blocks(2, 24, 24) * torch.tensor([1.0, 1000.0]).view(2, 1, 1, 1).to(blocks())
     b = x if A is None else A(x)
@@ -71,10 +78,15 @@ def test_the_result_does_not_depend_on_units():
         assert torch.equal(scaled.iterations, plain.iterations)
         assert relative(scaled.x / scale, plain.x) < 1e-9
     for scale in (1e-60, 1e60):
-        assert relative(alp.restore(scale * b, BLUR, 0.05 * scale, (0, scale)).x / scale, plain.x) < 1e-4
+        assert (
+            relative(alp.restore(scale * b, BLUR, 0.05 * scale, (0, scale)).x / scale, plain.x)
+            < 1e-4
+        )
 
 
-@pytest.mark.parametrize(("limit", "status"), [({"max_iter": 2}, "max_iter"), ({"max_time": 1e-9}, "max_time")])
+@pytest.mark.parametrize(
+    ("limit", "status"), [({"max_iter": 2}, "max_iter"), ({"max_time": 1e-9}, "max_time")]
+)
 def test_a_limit_returns_the_best_point_and_warns(limit, status):
     with pytest.warns(alp.ConvergenceWarning, match=f"Raise {status}"):
         result = alp.restore(BLUR(blocks(1, 24, 24)), BLUR, 0.05, (0, 1), tol=1e-12, **limit)
@@ -91,7 +103,9 @@ def test_an_unreachable_tolerance_stalls():
 
 def test_callback_sees_results_and_stops(capsys):
     seen = []
-    result = alp.restore(blocks(), BLUR, 0.05, callback=lambda r: seen.append(r) or len(seen) == 2, progress=True)
+    result = alp.restore(
+        blocks(), BLUR, 0.05, callback=lambda r: seen.append(r) or len(seen) == 2, progress=True
+    )
     assert result.status == ("stopped",)
     assert [r.status for r in seen] == [("running",)] * 2
     assert torch.equal(result.x, seen[-1].x)
@@ -104,12 +118,18 @@ def test_warm_starts():
     assert alp.restore(b, BLUR, 0.05, (0, 1), warm_start=cold).iterations == 0
     for start in (cold, cold.x):
         other = alp.restore(b + 0.01 * randn(*b.shape), BLUR, 0.06, warm_start=start)
-        assert relative(other.objective, alp.restore(b + 0.01 * randn(*b.shape), BLUR, 0.06).objective) < 1e-5
+        assert (
+            relative(other.objective, alp.restore(b + 0.01 * randn(*b.shape), BLUR, 0.06).objective)
+            < 1e-5
+        )
 
 
 def test_papers_constants_are_arguments():
     b = blocks(1, 6, 6)
-    slow, fast = (alp.restore(b, weight=0.1, method="alpdsn-paper", method_options={"kappa": kappa}) for kappa in (30, 0.1))
+    slow, fast = (
+        alp.restore(b, weight=0.1, method="alpdsn-paper", method_options={"kappa": kappa})
+        for kappa in (30, 0.1)
+    )
     assert slow.iterations > fast.iterations
     with pytest.raises(ValueError, match="gamma > 1"):
         alp.restore(b, weight=0.1, method="alpdsn-paper", method_options={"gamma": 1})

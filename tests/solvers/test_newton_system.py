@@ -51,7 +51,12 @@ def test_f_is_the_gradient_of_the_augmented_lagrangian():
         # The Moreau envelope; by Danskin's theorem its minimiser may be held fixed.
         shifted = K(x) + multiplier / sigma
         y = f.prox(shifted, 1 / sigma).detach()
-        phi = phi + f(y) + sigma / 2 * (shifted - y).square().sum() - multiplier.square().sum() / (2 * sigma)
+        phi = (
+            phi
+            + f(y)
+            + sigma / 2 * (shifted - y).square().sum()
+            - multiplier.square().sum() / (2 * sigma)
+        )
     (gradient,) = torch.autograd.grad(phi, w)
     gradient[24:] *= -1
     assert relative(residual(W), gradient) < 1e-12
@@ -60,9 +65,14 @@ def test_f_is_the_gradient_of_the_augmented_lagrangian():
 @pytest.mark.parametrize("tau", [1.0, 0.01])
 def test_reduced_solve_equals_the_full_newton_system(tau):
     steps = 1e-6 * torch.eye(len(W)).to(W)
-    jacobian = torch.stack([residual(W + h) - residual(W - h) for h in steps], 1) / (2 * steps[0, 0])
+    jacobian = torch.stack([residual(W + h) - residual(W - h) for h in steps], 1) / (
+        2 * steps[0, 0]
+    )
     dual = tau * PENALTY.flip(1)
-    shifts = [torch.full(shape, float(t)).to(W) for shape, t in zip(SHAPES, (tau, *dual[0, 1:]), strict=True)]
+    shifts = [
+        torch.full(shape, float(t)).to(W)
+        for shape, t in zip(SHAPES, (tau, *dual[0, 1:]), strict=True)
+    ]
     expected = torch.linalg.solve(jacobian + torch.diag(pack(shifts[0], shifts)), -residual(W))
     point = point_at(W)
     reduction = Reduction(PROBLEM, PROBLEM, point, Damping(zeros(1) + tau, dual))

@@ -45,11 +45,19 @@ def joined() -> Iterator[Cluster]:
 def pick_device(name: str | None) -> torch.device:
     """The named device, or the best one present; each local process takes a GPU of its own."""
     if name is None:
-        name = "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else "cpu"
+        name = (
+            "cuda"
+            if torch.cuda.is_available()
+            else "mps"
+            if torch.backends.mps.is_available()
+            else "cpu"
+        )
     if name == "cuda" and torch.cuda.is_available():
         name = f"cuda:{int(os.environ.get('LOCAL_RANK', '0')) % torch.cuda.device_count()}"
     try:
         torch.zeros(1, device=name).cpu()
     except (RuntimeError, AssertionError, ImportError) as error:
-        raise UsageError(f"--device {name} is not available ({str(error).splitlines()[0]}). Try --device cpu.") from error
+        raise UsageError(
+            f"--device {name} is not available ({str(error).splitlines()[0]}). Try --device cpu."
+        ) from error
     return torch.device(name)

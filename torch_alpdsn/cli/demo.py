@@ -21,7 +21,9 @@ def run(output: Path, device: torch.device, quiet: bool) -> int:
     dtype = torch.float32 if device.type == "mps" else torch.float64
     generator = torch.Generator().manual_seed(0)
     phantom = transform.resize(data.shepp_logan_phantom(), (128, 128), order=0, anti_aliasing=False)
-    scan = op.Radon((128, 128), torch.randperm(180, generator=generator)[:50].sort().values + 1, 185)
+    scan = op.Radon(
+        (128, 128), torch.randperm(180, generator=generator)[:50].sort().values + 1, 185
+    )
     photograph = data.chelsea()[20:276, 100:356].transpose(2, 0, 1) / 255
     rows, converged = [], True
     for name, pixels, A, noise, weight in (
@@ -32,9 +34,16 @@ def run(output: Path, device: torch.device, quiet: bool) -> int:
         b = A(truth)
         b = b + noise * torch.randn(b.shape, generator=generator).to(b)
         result = restore(b, A, weight, bounds=(0, 1), isotropic=A is not scan, progress=not quiet)
-        label, given = ("filtered back-projection", op.fbp(b, scan).clamp(0, 1)) if A is scan else ("blurred", b)
+        label, given = (
+            ("filtered back-projection", op.fbp(b, scan).clamp(0, 1))
+            if A is scan
+            else ("blurred", b)
+        )
         before, after, history = _psnr(given, truth), _psnr(result.x, truth), result.history
-        print(f"{name}: {before:.2f} dB -> {after:.2f} dB in {history[-1].time:.2f} s, {result.status[0]}")
+        print(
+            f"{name}: {before:.2f} dB -> {after:.2f} dB in "
+            f"{history[-1].time:.2f} s, {result.status[0]}"
+        )
         images = {f"{name}: {label}, {before:.1f} dB": given, f"ALPDSN, {after:.1f} dB": result.x}
         rows.append(
             plots.Row(

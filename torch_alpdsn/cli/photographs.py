@@ -30,12 +30,16 @@ class Denoise(Task):
         document = formats.read(path, self.limits)
         pages = [page.pixels for page in document.pages]
         if not self.arguments.volume:
-            samples = [Sample(self.tensor(page), self.bounds(value_range(page.dtype))) for page in pages]
+            samples = [
+                Sample(self.tensor(page), self.bounds(value_range(page.dtype))) for page in pages
+            ]
             return Loaded(samples, lambda solutions: with_pixels(document, solutions))
         if len({page.shape for page in pages}) > 1:
             raise FileError("its pages differ in size, so they form no volume. Leave out --volume.")
         sample = Sample(self.tensor(np.stack(pages, 1)), self.bounds(value_range(pages[0].dtype)))
-        return Loaded([sample], lambda solutions: with_pixels(document, list(solutions[0].swapaxes(0, 1))))
+        return Loaded(
+            [sample], lambda solutions: with_pixels(document, list(solutions[0].swapaxes(0, 1)))
+        )
 
     def solve(self, data: Tensor, setting: Any, *aside: Tensor) -> list[Solved]:
         weight, (height, width) = self.arguments.weight, data.shape[-2:]
@@ -48,7 +52,10 @@ class Denoise(Task):
         if height * width < _SPLIT_PIXELS or self.arguments.prior == "coupled":
             result = self.restore(data, self.blur, setting, weight)
             return per_sample(result, result.weight)
-        channels = [per_sample(self.restore(c, self.blur, setting, weight), weight) for c in data.split(1, 1)]
+        channels = [
+            per_sample(self.restore(c, self.blur, setting, weight), weight)
+            for c in data.split(1, 1)
+        ]
         merged = []
         for parts in zip(*channels, strict=True):
             merged.append(max(parts, key=lambda part: (part.status != "converged", part.residual)))
@@ -64,7 +71,10 @@ class Deblur(Denoise):
         table = self.helper("kernel", tables.read_matrix)
         kernel = gaussian_kernel(arguments.gaussian) if table is None else torch.from_numpy(table)
         if not kernel.sum() > 0:
-            raise UsageError(f"--kernel {arguments.kernel}: its entries sum to {kernel.sum():g}. A blur's sum is positive.")
+            raise UsageError(
+                f"--kernel {arguments.kernel}: its entries sum to "
+                f"{kernel.sum():g}. A blur's sum is positive."
+            )
         self.blur = Blur(kernel / kernel.sum(), arguments.padding)
 
 
@@ -83,24 +93,34 @@ class Inpaint(Task):
         masks = []
         for page in document.pages:
             if page.pixels.dtype.kind == "c":
-                raise FileError("it is complex. Inpaint its real and imaginary parts as two channels.")
+                raise FileError(
+                    "it is complex. Inpaint its real and imaginary parts as two channels."
+                )
             known = ~np.isnan(page.pixels)
             if self.mask is not None:
                 if self.mask.shape not in (known.shape, known.shape[1:]):
-                    raise FileError(f"its shape is {known.shape}, but that of --mask is {self.mask.shape}.")
+                    raise FileError(
+                        f"its shape is {known.shape}, but that of --mask is {self.mask.shape}."
+                    )
                 known &= self.mask
             elif known.all() and page.alpha is not None and not page.alpha.all():
                 known &= page.alpha > 0
                 page.alpha = np.where(page.alpha > 0, page.alpha, page.alpha.max())
             masks.append(known)
         if self.mask is None and all(known.all() for known in masks):
-            raise FileError("nothing in it is marked as missing. Give --mask, or mark gaps with NaN or alpha 0.")
+            raise FileError(
+                "nothing in it is marked as missing. Give --mask, or mark gaps with NaN or alpha 0."
+            )
         return masks
 
     def load(self, path: Path) -> Loaded:
         document = formats.read(path, self.limits)
         samples = [
-            Sample(self.tensor(page.pixels), self.bounds(value_range(page.pixels.dtype)), (torch.from_numpy(known),))
+            Sample(
+                self.tensor(page.pixels),
+                self.bounds(value_range(page.pixels.dtype)),
+                (torch.from_numpy(known),),
+            )
             for page, known in zip(document.pages, self._known(document), strict=True)
         ]
         return Loaded(samples, lambda solutions: with_pixels(document, solutions))
@@ -108,10 +128,18 @@ class Inpaint(Task):
     def solve(self, data: Tensor, setting: Any, *aside: Tensor) -> list[Solved]:
         (known,), weight = aside, None if self.arguments.weight == "auto" else self.arguments.weight
         if self.arguments.prior == "low-rank":
-            completed = complete(data, known, weight, setting, self.arguments.corrections, **self.options())
+            completed = complete(
+                data, known, weight, setting, self.arguments.corrections, **self.options()
+            )
             return per_sample(completed, completed.weight)
         values = data.masked_fill(~known, torch.nan)
         # With nothing known the spread is NaN, which fails that sample alone.
-        spread = (values - values.nanmean((1, 2, 3), keepdim=True)).abs().nanmean((1, 2, 3), keepdim=True)
+        spread = (
+            (values - values.nanmean((1, 2, 3), keepdim=True))
+            .abs()
+            .nanmean((1, 2, 3), keepdim=True)
+        )
         weight = _INPAINTING_WEIGHT * spread if weight is None else weight + 0 * spread
-        return per_sample(self.restore(data.masked_fill(~known, 0), Mask(known), setting, weight), weight)
+        return per_sample(
+            self.restore(data.masked_fill(~known, 0), Mask(known), setting, weight), weight
+        )

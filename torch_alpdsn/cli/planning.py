@@ -38,11 +38,15 @@ def _walk(folder: Path, out: Path) -> Iterator[Path]:
         raise UsageError(f"Cannot list {error.filename}: {error.strerror}.")
 
     for root, folders, names in os.walk(folder, onerror=refuse):
-        folders[:] = sorted(f for f in folders if not f.startswith(".") and Path(root, f).resolve() != out)
+        folders[:] = sorted(
+            f for f in folders if not f.startswith(".") and Path(root, f).resolve() != out
+        )
         yield from (Path(root, name) for name in sorted(names) if not name.startswith("."))
 
 
-def discover(inputs: Sequence[Path], out: Path, helpers: Sequence[Path]) -> tuple[list[Item], list[Path]]:
+def discover(
+    inputs: Sequence[Path], out: Path, helpers: Sequence[Path]
+) -> tuple[list[Item], list[Path]]:
     """The files to restore, and the stray files in folders that are no images."""
     items: dict[Path, Item] = {}
     strays, apart = [], {path.resolve() for path in helpers}
@@ -52,7 +56,10 @@ def discover(inputs: Sequence[Path], out: Path, helpers: Sequence[Path]) -> tupl
             items.setdefault(given.resolve(), Item(given, Path(given.name), error=missing))
             continue
         if given.resolve() == out.resolve():
-            raise UsageError(f"-o {out} is also an input, whose files would be overwritten. Choose another folder.")
+            raise UsageError(
+                f"-o {out} is also an input, whose files would be "
+                "overwritten. Choose another folder."
+            )
         for path in _walk(given, out.resolve()):
             if not path.is_file() or formats.kind_of(path) is None:
                 strays.append(path)
@@ -77,14 +84,20 @@ def _folded(path: Path | str) -> str:
 def _names(relative: Path, suffix: str) -> Iterator[Path]:
     keeps = relative.suffix.lower() in (suffix.lower(), suffix.lower() + "f")
     known = relative.suffix[1:].isalpha() or keeps
-    first = relative if keeps else relative.with_name((relative.stem if known else relative.name) + suffix)
+    first = (
+        relative
+        if keeps
+        else relative.with_name((relative.stem if known else relative.name) + suffix)
+    )
     yield first
     if not keeps:
         yield relative.with_name(relative.name + suffix)
     yield from (first.with_stem(f"{first.stem}-{n}") for n in itertools.count(2))
 
 
-def assign_outputs(items: list[Item], folder: Path, suffix_for: Callable[[Header], str], earlier: dict[str, Entry]) -> None:
+def assign_outputs(
+    items: list[Item], folder: Path, suffix_for: Callable[[Header], str], earlier: dict[str, Entry]
+) -> None:
     """Name each output after its input. Names that the report gave to other inputs stay theirs."""
     owners = {
         _folded(entry["output"]): key
@@ -93,11 +106,17 @@ def assign_outputs(items: list[Item], folder: Path, suffix_for: Callable[[Header
     }
     named = [(item, suffix_for(item.header)) for item in items if item.header]
     # Files that keep their format have the first claim on a name.
-    for item, suffix in sorted(named, key=lambda pair: pair[0].relative.suffix.lower() != pair[1].lower()):
+    for item, suffix in sorted(
+        named, key=lambda pair: pair[0].relative.suffix.lower() != pair[1].lower()
+    ):
         own = earlier.get(item.key, {}).get("output")
         kept = [Path(own)] if own and Path(own).suffix.lower().startswith(suffix.lower()) else []
         kept = [path for path in kept if not path.is_absolute() and ".." not in path.parts]
-        name = next(n for n in itertools.chain(kept, _names(item.relative, suffix)) if owners.get(_folded(n), item.key) == item.key)
+        name = next(
+            n
+            for n in itertools.chain(kept, _names(item.relative, suffix))
+            if owners.get(_folded(n), item.key) == item.key
+        )
         owners[_folded(name)] = owners[_folded(f"{name}{PLOT_SUFFIX}")] = item.key
         item.output = folder / name
 
@@ -113,7 +132,9 @@ def protect_inputs(items: list[Item], helpers: Sequence[Path]) -> None:
                 raise UsageError(f"The output {path} would overwrite an input. Choose another -o.")
 
 
-def mark_done(items: list[Item], folder: Path, settings: str, earlier: dict[str, Entry], plot: bool) -> None:
+def mark_done(
+    items: list[Item], folder: Path, settings: str, earlier: dict[str, Entry], plot: bool
+) -> None:
     for item in (item for item in items if item.header):
         entry, written = earlier.get(item.key, {}), fingerprint(item.output)
         item.done = (
@@ -127,7 +148,9 @@ def mark_done(items: list[Item], folder: Path, settings: str, earlier: dict[str,
         )
 
 
-def batches(items: list[Item], size_for: Callable[[Header], int], processes: int) -> list[list[Item]]:
+def batches(
+    items: list[Item], size_for: Callable[[Header], int], processes: int
+) -> list[list[Item]]:
     """Files of one shape together. What is already done plays no part in the grouping, so a
     resumed run solves the very batches of an unbroken one."""
     groups = defaultdict(list)

@@ -11,7 +11,7 @@ _LONGEST_SIDE = 1200
 
 
 class Row(NamedTuple):
-    """Titled images ``(C, H, W)``, and (seconds, residual) pairs with which of them are Newton's."""
+    """Titled images ``(C, H, W)``, (seconds, residual) pairs, and which are Newton's."""
 
     images: dict[str, np.ndarray]
     trace: Sequence[tuple[float, float]]
@@ -40,7 +40,9 @@ def draw(rows: Sequence[Row]) -> bytes:
         points = np.array(row.trace).reshape(-1, 2).clip(min=1e-17)
         axes[-1].semilogy(*points.T, ".-", color="tab:gray", label="sweeps")
         if any(row.newton):
-            axes[-1].semilogy(*points[list(row.newton)].T, ".", color="tab:red", label="Newton steps")
+            axes[-1].semilogy(
+                *points[list(row.newton)].T, ".", color="tab:red", label="Newton steps"
+            )
             axes[-1].legend()
         axes[-1].set(xlabel="seconds", ylabel="KKT residual")
     out = io.BytesIO()

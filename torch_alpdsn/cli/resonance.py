@@ -37,11 +37,12 @@ class Resonance(Task):
         self.mask, coils = self.helper("mask"), self.helper("coils")
         self.coils = None if coils is None else _complex(coils)
 
-    def _coils_first(self, array: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _coils_first(self, array: np.ndarray, maps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """K-space as ``(slices, coils, H, W)``, and the maps as ``(coils, H, W)``."""
-        maps = self.coils
         if maps.ndim != 3 or array.shape[-3:] != maps.shape:
-            raise FileError(f"its shape {array.shape} does not end in that of --coils, {maps.shape}.")
+            raise FileError(
+                f"its shape {array.shape} does not end in that of --coils, {maps.shape}."
+            )
         if maps.shape[-1] < min(maps.shape[:-1]):
             array, maps = np.moveaxis(array, -1, -3), np.moveaxis(maps, -1, 0)
         return array.reshape(-1, *maps.shape), maps
@@ -50,25 +51,44 @@ class Resonance(Task):
         document = formats.read(path, self.limits)
         array = _complex(to_array(document))
         if array.dtype.kind != "c":
-            raise FileError("it is real, and k-space is complex. Store complex numbers, or pairs on a last axis of 2.")
+            raise FileError(
+                "it is real, and k-space is complex. Store complex numbers, or "
+                "pairs on a last axis of 2."
+            )
         if self.coils is None and array.ndim > 3:
-            raise FileError(f"its shape {array.shape} has an axis of coils. Give their maps with --coils.")
-        kspace, maps = (array.reshape(-1, 1, *array.shape[-2:]), None) if self.coils is None else self._coils_first(array)
+            raise FileError(
+                f"its shape {array.shape} has an axis of coils. Give their maps with --coils."
+            )
+        kspace, maps = (
+            (array.reshape(-1, 1, *array.shape[-2:]), None)
+            if self.coils is None
+            else self._coils_first(array, self.coils)
+        )
         sampled = (kspace != 0).any(1, keepdims=True)
         if self.mask is not None:
             try:
                 sampled = np.broadcast_to(self.mask != 0, sampled.shape)
             except ValueError:
-                raise FileError(f"--mask has shape {self.mask.shape}, which does not fit {kspace.shape[-2:]}.") from None
+                raise FileError(
+                    f"--mask has shape {self.mask.shape}, which does not fit {kspace.shape[-2:]}."
+                ) from None
         data = self.tensor(np.where(sampled, kspace, 0))
         coils = () if maps is None else (self.tensor(maps).to(data.dtype),)
         centered = _is_centered(kspace)
-        samples = [Sample(k, centered, (torch.from_numpy(m.copy()), *coils)) for k, m in zip(data, sampled, strict=True)]
-        extras = {"key": document.extras.get("key"), "layout": (array.ndim - (maps is not None), False)}
+        samples = [
+            Sample(k, centered, (torch.from_numpy(m.copy()), *coils))
+            for k, m in zip(data, sampled, strict=True)
+        ]
+        extras = {
+            "key": document.extras.get("key"),
+            "layout": (array.ndim - (maps is not None), False),
+        }
 
         def finish(solutions: list[np.ndarray]) -> Document:
             images = [x.astype(array.dtype.newbyteorder("=")) for x in solutions]
-            return Document([Page(np.abs(x) if self.arguments.magnitude else x) for x in images], extras)
+            return Document(
+                [Page(np.abs(x) if self.arguments.magnitude else x) for x in images], extras
+            )
 
         return Loaded(samples, finish)
 

@@ -28,12 +28,26 @@ _CPU_BATCH_VALUES, _LARGEST_BATCH = 2**18, 64
 # A generous bound on the memory that a solve needs for each value of its data.
 _BYTES_PER_VALUE = 1000
 # Options that do not change an output.
-_INCIDENTAL = ("inputs", "output", "device", "batch_size", "plot", "quiet", "max_pixels", "max_time", "task")
+_INCIDENTAL = (
+    "inputs",
+    "output",
+    "device",
+    "batch_size",
+    "plot",
+    "quiet",
+    "max_pixels",
+    "max_time",
+    "task",
+)
 
 
 def _out_of_memory(error: BaseException) -> bool:
     text = str(error).lower()
-    return isinstance(error, MemoryError | torch.OutOfMemoryError) or "out of memory" in text or "allocate memory" in text
+    return (
+        isinstance(error, MemoryError | torch.OutOfMemoryError)
+        or "out of memory" in text
+        or "allocate memory" in text
+    )
 
 
 @dataclass
@@ -54,18 +68,26 @@ class Runner:
         #: Whether -o names the one output file rather than a folder.
         self.single = out.suffix.lower() in formats.WRITABLE and not out.is_dir()
         if self.single and (len(inputs) > 1 or inputs[0].is_dir()):
-            raise UsageError(f"-o {out} names one file, but there are several inputs. Name a folder.")
+            raise UsageError(
+                f"-o {out} names one file, but there are several inputs. Name a folder."
+            )
         if out.suffix.lower() in (".jpg", ".jpeg", ".dcm") and not out.is_dir():
-            raise UsageError(f"-o {out}: that format is not written. Use one of {' '.join(formats.WRITABLE)}.")
+            raise UsageError(
+                f"-o {out}: that format is not written. Use one of {' '.join(formats.WRITABLE)}."
+            )
         self.folder = out.parent if self.single else out
         self.report, self.counts = Report(self.folder, cluster.rank), Counter[str]()
         self.largest = self.arguments.batch_size or _LARGEST_BATCH
-        settings = {name: value for name, value in vars(self.arguments).items() if name not in _INCIDENTAL}
+        settings = {
+            name: value for name, value in vars(self.arguments).items() if name not in _INCIDENTAL
+        }
         for name in task.file_options:
             if settings[name] is not None and Path(settings[name]).is_file():
                 with open(settings[name], "rb") as file:
                     settings[name] = hashlib.file_digest(file, "sha256").hexdigest()
-        self.settings = hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:16]
+        self.settings = hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[
+            :16
+        ]
 
     def _fitting(self, values: int) -> int:
         """How many samples of this size to solve at once."""
@@ -73,7 +95,9 @@ class Runner:
             return self.largest
         budget = _CPU_BATCH_VALUES
         if self.task.device.type == "cuda":
-            budget = torch.cuda.get_device_properties(self.task.device).total_memory // _BYTES_PER_VALUE
+            budget = (
+                torch.cuda.get_device_properties(self.task.device).total_memory // _BYTES_PER_VALUE
+            )
         return max(1, min(self.largest, budget // values))
 
     def _plan(self) -> list[list[Item]]:
@@ -88,7 +112,9 @@ class Runner:
             self.folder.mkdir(parents=True, exist_ok=True)
             earlier = self.report.merge()
         except OSError as error:
-            raise UsageError(f"-o {arguments.output} cannot be used as a folder: {error.strerror}.") from error
+            raise UsageError(
+                f"-o {arguments.output} cannot be used as a folder: {error.strerror}."
+            ) from error
         planning.assign_outputs(items, self.folder, self.task.suffix, earlier)
         if self.single:
             items[0].output = arguments.output
@@ -109,7 +135,13 @@ class Runner:
 
     def _entry(self, item: Item, status: str, message: str | None) -> Entry:
         blank = dict.fromkeys(("output", "weight", "residual", "iterations", "time"))
-        return {"input": item.key, "status": status, "message": message, **blank, "rank": self.cluster.rank}
+        return {
+            "input": item.key,
+            "status": status,
+            "message": message,
+            **blank,
+            "rank": self.cluster.rank,
+        }
 
     def _fail(self, item: Item, reason: str) -> None:
         self._say(f"{item.source}: skipped, as {reason}")
@@ -120,7 +152,11 @@ class Runner:
         """Solve samples of one kind. A batch that fails is halved, until the culprit is alone."""
         size = self._fitting(samples[0].data.numel())
         if len(samples) > size:
-            return [one for k in range(0, len(samples), size) for one in self._solve(samples[k : k + size])]
+            return [
+                one
+                for k in range(0, len(samples), size)
+                for one in self._solve(samples[k : k + size])
+            ]
         try:
             columns = zip(*((sample.data, *sample.aside) for sample in samples), strict=True)
             data, *aside = (torch.stack(column).to(self.task.device) for column in columns)
@@ -129,7 +165,11 @@ class Runner:
                 return list(self.task.solve(data, samples[0].setting, *aside))
         except (RuntimeError, MemoryError, ValueError, TypeError) as error:
             exhausted = _out_of_memory(error)
-            reason = "it does not fit in memory. Try --device cpu." if exhausted else f"it cannot be solved: {error}"
+            reason = (
+                "it does not fit in memory. Try --device cpu."
+                if exhausted
+                else f"it cannot be solved: {error}"
+            )
         if len(samples) == 1:
             return [FileError(reason)]
         half = len(samples) // 2
@@ -153,13 +193,22 @@ class Runner:
 
             k = len(solved) // 2
             given = file.loaded.samples[k].data.numpy()
-            given = np.log(np.abs(given) + 1e-4 * np.abs(given).max() + 1e-30) if np.iscomplexobj(given) else given
-            picture = plots.draw([plots.Row({"input": given, "result": solved[k].x}, solved[k].trace)])
+            given = (
+                np.log(np.abs(given) + 1e-4 * np.abs(given).max() + 1e-30)
+                if np.iscomplexobj(given)
+                else given
+            )
+            picture = plots.draw(
+                [plots.Row({"input": given, "result": solved[k].x}, solved[k].trace)]
+            )
             write_atomically(Path(f"{item.output}{planning.PLOT_SUFFIX}"), picture)
         worst = max(solved, key=lambda one: (one.status != "converged", one.residual))
         status, _, advice = worst.status.partition(": ")
         if advice:
-            self._say(f"{item.source}: written, but not converged ({status}). Try a looser --tol or a longer --max-time.")
+            self._say(
+                f"{item.source}: written, but not converged ({status}). Try a looser "
+                "--tol or a longer --max-time."
+            )
         self.counts["not converged" if advice else "restored"] += 1
         self.report.append(
             self._entry(item, status, advice or None)
@@ -185,7 +234,9 @@ class Runner:
                 continue
             for k, sample in enumerate(files[-1].loaded.samples):
                 groups[sample.data.shape, sample.data.dtype, sample.setting].append((files[-1], k))
-        for group in (group for group in groups.values() if not all(file.item.done for file, _ in group)):
+        for group in (
+            group for group in groups.values() if not all(file.item.done for file, _ in group)
+        ):
             start = time.perf_counter()
             outcomes = self._solve([file.loaded.samples[k] for file, k in group])
             for (file, k), outcome in zip(group, outcomes, strict=True):
@@ -212,14 +263,19 @@ class Runner:
             raise plan
         share = plan[self.cluster.rank :: self.cluster.size]
         left = [sum(not item.done for item in batch) for batch in share]
-        with tqdm(total=sum(left), unit="file", disable=self.arguments.quiet, position=self.cluster.rank) as bar:
+        with tqdm(
+            total=sum(left), unit="file", disable=self.arguments.quiet, position=self.cluster.rank
+        ) as bar:
             for batch, count in zip(share, left, strict=True):
                 self._restore(batch)
                 bar.update(count)
         counts = sum(self.cluster.gather(self.counts), Counter[str]())
         if self.cluster.rank == 0:
             self.report.merge()
-            print(", ".join(f"{count} {what}" for what, count in counts.items()) + f". Report: {self.report.main}")
+            print(
+                ", ".join(f"{count} {what}" for what, count in counts.items())
+                + f". Report: {self.report.main}"
+            )
         # No process leaves before the report is whole: a failing one makes torchrun end the rest.
         self.cluster.gather(None)
         return 1 if counts["failed"] or counts["not converged"] else 0

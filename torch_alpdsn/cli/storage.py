@@ -96,7 +96,9 @@ class Report:
                         f"version {REPORT_VERSION}. Upgrade torch_alpdsn, or choose another -o."
                     )
         if entries or self.main.exists():
-            write_atomically(self.main, "".join(json.dumps(e) + "\n" for e in entries.values()).encode())
+            write_atomically(
+                self.main, "".join(json.dumps(e) + "\n" for e in entries.values()).encode()
+            )
         for path in parts:
             path.unlink()
         return entries

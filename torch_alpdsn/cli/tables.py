@@ -12,7 +12,9 @@ from .errors import FileError
 from .formats.document import Limits
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
-_STARTS_WITH_NUMBER = re.compile(r"""[\s"'\[(;,|]*[+-]?[.,]?\d[\d.,]*(e[+-]?\d+)?\s*($|["'\])\s;,|])""", re.IGNORECASE)
+_STARTS_WITH_NUMBER = re.compile(
+    r"""[\s"'\[(;,|]*[+-]?[.,]?\d[\d.,]*(e[+-]?\d+)?\s*($|["'\])\s;,|])""", re.IGNORECASE
+)
 _WORD = re.compile(r"[^\W\d_]{2,}")
 _ANGLE_COLUMN = re.compile(r"angle|theta|deg|winkel", re.IGNORECASE)
 _LARGEST_FILE = 2**26
@@ -28,7 +30,9 @@ def _decode(raw: bytes) -> str:
         if raw.startswith(mark):
             return raw.decode(encoding, "replace")
     if b"\0" in raw:
-        return raw.decode("utf-16-be" if raw[::2].count(0) > raw[1::2].count(0) else "utf-16-le", "replace")
+        return raw.decode(
+            "utf-16-be" if raw[::2].count(0) > raw[1::2].count(0) else "utf-16-le", "replace"
+        )
     try:
         return raw.decode("utf-8")
     except UnicodeDecodeError:
@@ -41,7 +45,8 @@ def _lines(path: Path) -> tuple[str, list[tuple[int, str]]]:
         raise FileError("it is too large for a table of numbers.")
     text = unicodedata.normalize("NFKC", _decode(path.read_bytes())).replace("\u2212", "-")
     text = re.sub("[\ufeff\u200b\x1a\u00b0]", "", text)
-    header, lines = "", []
+    header = ""
+    lines: list[tuple[int, str]] = []
     for number, raw in enumerate(text.splitlines(), 1):
         line = re.split("#|%|//", raw)[0].strip()
         if not line.strip(" \t,;|\"'[]"):
@@ -104,17 +109,25 @@ def _read(path: Path, vector: bool) -> tuple[str, list[list[float]]]:
 def _rectangle(rows: list[list[float]]) -> np.ndarray:
     if len({len(row) for row in rows}) > 1:
         lengths = sorted({len(row) for row in rows})
-        raise FileError(f"its rows have {lengths[0]} to {lengths[-1]} numbers. Give each row the same count.")
+        raise FileError(
+            f"its rows have {lengths[0]} to {lengths[-1]} numbers. Give each row the same count."
+        )
     return np.array(rows)
 
 
 def read_matrix(path: Path) -> np.ndarray:
     """A 2-D table from text, an array file or a grey picture."""
-    table = formats.read_array(path, Limits()) if formats.kind_of(path) else _rectangle(_read(path, False)[1])
+    table = (
+        formats.read_array(path, Limits())
+        if formats.kind_of(path)
+        else _rectangle(_read(path, False)[1])
+    )
     if table.ndim == 3 and table.shape[2] == 3 and (table == table[..., :1]).all():
         table = table[..., 0]
     if table.ndim > 2 or table.dtype.kind == "c" or not np.isfinite(table).all():
-        raise FileError(f"it holds {table.dtype} of shape {table.shape}. Give a 2-D table of finite numbers.")
+        raise FileError(
+            f"it holds {table.dtype} of shape {table.shape}. Give a 2-D table of finite numbers."
+        )
     return np.atleast_2d(table).astype(np.float64)
 
 
@@ -125,11 +138,19 @@ def read_vector(path: Path) -> np.ndarray:
     else:
         header, rows = _read(path, True)
         # A long list may be wrapped over lines, with a shorter last one.
-        wrapped = len(rows[0]) > 2 and len(rows[-1]) < len(rows[0]) and len({len(row) for row in rows[:-1]}) == 1
+        wrapped = (
+            len(rows[0]) > 2
+            and len(rows[-1]) < len(rows[0])
+            and len({len(row) for row in rows[:-1]}) == 1
+        )
         table = np.concatenate(rows)[None] if wrapped else _rectangle(rows)
     if 1 in table.shape:
         return table.ravel()
-    names = [name for name in re.split(r"[,;|\t]" if re.search(r"[,;|\t]", header) else r"\s", header) if name.strip()]
+    names = [
+        name
+        for name in re.split(r"[,;|\t]" if re.search(r"[,;|\t]", header) else r"\s", header)
+        if name.strip()
+    ]
     named = [k for k, name in enumerate(names) if _ANGLE_COLUMN.search(name)]
     if len(named) == 1 and len(names) == table.shape[1]:
         return table[:, named[0]]

@@ -26,7 +26,7 @@ T = TypeVar("T")
 
 @dataclass
 class Sample:
-    """One problem's data. Samples with the same shape, dtype and ``setting`` are solved together."""
+    """One problem's data. Those alike in shape, dtype and ``setting`` are solved together."""
 
     data: Tensor
     setting: Hashable = None
@@ -56,8 +56,16 @@ class Solved:
 
 
 def per_sample(result: Result, weight: Any) -> list[Solved]:
-    weights = torch.as_tensor(weight, dtype=torch.float64, device="cpu").flatten().expand(len(result.x)).tolist()
-    times, residuals = [r.time for r in result.history], [r.residual.tolist() for r in result.history]
+    weights = (
+        torch.as_tensor(weight, dtype=torch.float64, device="cpu")
+        .flatten()
+        .expand(len(result.x))
+        .tolist()
+    )
+    times, residuals = (
+        [r.time for r in result.history],
+        [r.residual.tolist() for r in result.history],
+    )
     return [
         Solved(
             x.cpu().numpy(),
@@ -76,7 +84,9 @@ def stored_as(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
     if dtype.kind == "b":
         return values > 0.5
     if dtype.kind in "iu":
-        values = np.clip(np.rint(values), np.iinfo(dtype).min, np.nextafter(np.iinfo(dtype).max + 0.5, 0))
+        values = np.clip(
+            np.rint(values), np.iinfo(dtype).min, np.nextafter(np.iinfo(dtype).max + 0.5, 0)
+        )
     return values.astype(dtype.newbyteorder("="))
 
 
@@ -103,7 +113,11 @@ class Task(ABC):
         try:
             if not Path(path).is_file():
                 raise FileError("there is no such file.")
-            return formats.read_array(Path(path), Limits(self.limits.max_pixels)) if read is None else read(Path(path))
+            return (
+                formats.read_array(Path(path), Limits(self.limits.max_pixels))
+                if read is None
+                else read(Path(path))
+            )
         except (FileError, OSError) as error:
             raise UsageError(f"--{option} {path}: {error}") from error
 
@@ -113,18 +127,28 @@ class Task(ABC):
     def tensor(self, array: np.ndarray) -> Tensor:
         """In float32, unless the data or the tolerance need more and the device has it."""
         bits = array.dtype.itemsize * 8 // (2 if array.dtype.kind == "c" else 1)
-        wide = bits > 32 or (bits == 32 and array.dtype.kind in "iu") or (self.arguments.tol or 1) < _SINGLE_TOL
+        wide = (
+            bits > 32
+            or (bits == 32 and array.dtype.kind in "iu")
+            or (self.arguments.tol or 1) < _SINGLE_TOL
+        )
         wide = wide and self.device.type != "mps"
-        kinds = (np.complex64, np.complex128) if array.dtype.kind == "c" else (np.float32, np.float64)
+        kinds = (
+            (np.complex64, np.complex128) if array.dtype.kind == "c" else (np.float32, np.float64)
+        )
         return torch.from_numpy(np.array(array, dtype=kinds[wide], order="C"))
 
-    def bounds(self, default: tuple[float | None, float | None]) -> tuple[float | None, float | None]:
+    def bounds(
+        self, default: tuple[float | None, float | None]
+    ) -> tuple[float | None, float | None]:
         return tuple(self.arguments.bounds) if self.arguments.bounds else default
 
     def options(self) -> dict[str, Any]:
         return {"tol": self.arguments.tol, "max_time": self.arguments.max_time}
 
-    def restore(self, data: Tensor, A: Any, bounds: Any, weight: Any = None, **overrides: Any) -> Any:
+    def restore(
+        self, data: Tensor, A: Any, bounds: Any, weight: Any = None, **overrides: Any
+    ) -> Any:
         arguments = self.arguments
         return restore(
             data,

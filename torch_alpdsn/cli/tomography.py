@@ -35,7 +35,9 @@ class _Angles:
         except ValueError:
             sound = False
         if not sound or not math.isfinite(self.start + self.stop + sum(self.third)):
-            raise UsageError(f"--angles {text} is no file and no range. Give START:STOP, as in 0:180.")
+            raise UsageError(
+                f"--angles {text} is no file and no range. Give START:STOP, as in 0:180."
+            )
 
     def for_views(self, views: int) -> np.ndarray | None:
         """The degrees of a scan with that many views, if it can have that many."""
@@ -86,7 +88,10 @@ class Tomography(Task):
         if field.ndim == 3 or len(field) != slices:
             field = np.atleast_2d(field.mean(0))
         if field.shape not in ((1, detectors), (slices, detectors), (1, 1)):
-            raise FileError(f"--{name} has shape {field.shape}, which fits no {slices} slice(s) of {detectors} detectors.")
+            raise FileError(
+                f"--{name} has shape {field.shape}, which fits no {slices} "
+                f"slice(s) of {detectors} detectors."
+            )
         return field[:, None]
 
     def _attenuation(self, stack: np.ndarray) -> np.ndarray:
@@ -105,19 +110,33 @@ class Tomography(Task):
     def _oriented(self, array: np.ndarray) -> np.ndarray:
         """Attenuation as ``(slices, angles, detectors)``, whichever way round it was stored."""
         stack = array[None] if array.ndim == 2 else array
-        layouts = {"sinograms": stack, "transposed": stack.swapaxes(1, 2), "projections": stack.swapaxes(0, 1)}
+        layouts = {
+            "sinograms": stack,
+            "transposed": stack.swapaxes(1, 2),
+            "projections": stack.swapaxes(0, 1),
+        }
         if self.arguments.layout:
             layouts = {self.arguments.layout: layouts[self.arguments.layout]}
         elif array.ndim == 2 or not (self.angles.listed is not None or self.angles.third):
             del layouts["projections"]
         fitting, errors = [], []
-        for layout in (layout for layout in layouts.values() if self.angles.for_views(layout.shape[1]) is not None):
+        for layout in (
+            layout
+            for layout in layouts.values()
+            if self.angles.for_views(layout.shape[1]) is not None
+        ):
             try:
                 fitting.append(self._attenuation(layout))
             except FileError as error:
                 errors.append(error)
         if not fitting:
-            raise errors[0] if errors else FileError(f"no axis of its shape {array.shape} has as many views as --angles gives.")
+            raise (
+                errors[0]
+                if errors
+                else FileError(
+                    f"no axis of its shape {array.shape} has as many views as --angles gives."
+                )
+            )
         return min(fitting, key=_unevenness)
 
     def load(self, path: Path) -> Loaded:
@@ -129,8 +148,15 @@ class Tomography(Task):
         if len({page.pixels.shape for page in document.pages}) > 1:
             raise FileError("its pages differ in size. Store each scan in a file of its own.")
         array = to_array(document)
-        if array.ndim > 3 or array.dtype.kind == "c" or (array.ndim == 3 and len(document.pages[0].pixels) > 1):
-            raise FileError(f"it holds {array.dtype} of shape {array.shape}. Give one real sinogram, or a stack.")
+        if (
+            array.ndim > 3
+            or array.dtype.kind == "c"
+            or (array.ndim == 3 and len(document.pages[0].pixels) > 1)
+        ):
+            raise FileError(
+                f"it holds {array.dtype} of shape {array.shape}. Give one "
+                "real sinogram, or a stack."
+            )
         stack = self._oriented(array)
         data, dtype = self.tensor(stack), np.float64 if stack.dtype == np.float64 else np.float32
         extras = {"key": document.extras.get("key"), "layout": (array.ndim, False)}
@@ -139,7 +165,10 @@ class Tomography(Task):
             slices = np.concatenate([x.reshape(-1, 1, *x.shape[-2:]) for x in solutions])
             return Document([Page(x.astype(dtype)) for x in slices], extras)
 
-        return Loaded([Sample(data[None])] if self.arguments.volume else [Sample(s[None]) for s in data], finish)
+        return Loaded(
+            [Sample(data[None])] if self.arguments.volume else [Sample(s[None]) for s in data],
+            finish,
+        )
 
     def solve(self, data: Tensor, setting: Any, *aside: Tensor) -> list[Solved]:
         result = self.restore(data, self.scan(*data.shape[-2:]), self.bounds((0, None)))

@@ -114,7 +114,7 @@ class Function:
         """A point that the function favours, from which the solver reads the problem's scale."""
         return zeros
 
-    def slope(self, center: Tensor, away: Tensor, steep: Tensor) -> Tensor:
+    def typical_slope(self, center: Tensor, away: Tensor, steep: Tensor) -> Tensor:
         """A typical subgradient at ``center + away``, of at most ``steep * away``."""
         return self.resolve_conjugate(steep * (center + away), steep)[0]
 

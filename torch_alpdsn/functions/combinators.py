@@ -62,8 +62,8 @@ class Shifted(_Wrapper):
     def center(self, zeros: Tensor) -> Tensor:
         return self.inner.center(zeros) + like(self.offset, zeros)
 
-    def slope(self, center: Tensor, away: Tensor, steep: Tensor) -> Tensor:
-        return self.inner.slope(self._from(center), away, steep)
+    def typical_slope(self, center: Tensor, away: Tensor, steep: Tensor) -> Tensor:
+        return self.inner.typical_slope(self._from(center), away, steep)
 
 
 class Scaled(_Wrapper):
@@ -109,9 +109,11 @@ class Scaled(_Wrapper):
     def center(self, zeros: Tensor) -> Tensor:
         return self.inner.center(zeros)
 
-    def slope(self, center: Tensor, away: Tensor, steep: Tensor) -> Tensor:
+    def typical_slope(self, center: Tensor, away: Tensor, steep: Tensor) -> Tensor:
         factor = self._factor(away)
-        return factor * self.inner.slope(center, away, steep / factor.masked_fill(factor == 0, 1))
+        return factor * self.inner.typical_slope(
+            center, away, steep / factor.masked_fill(factor == 0, 1)
+        )
 
 
 def rebuilt(function: Function, replace: Callable[[Function], Function]) -> Function:

@@ -67,7 +67,10 @@ class PSDCone(ConvexSet):
         symmetric = (u + u.mT).detach() / 2
         values, vectors = torch.linalg.eigh(symmetric.nan_to_num(0, 0, 0))
         values = values + 0 * symmetric.sum((-2, -1))[..., None]
-        y, jacobian = (vectors * values.relu()[..., None, :]) @ vectors.mT, _Congruence(values, vectors)
+        y, jacobian = (
+            (vectors * values.relu()[..., None, :]) @ vectors.mT,
+            _Congruence(values, vectors),
+        )
         return with_derivative((y + y.mT) / 2, jacobian, u), jacobian
 
     def conjugate_value(self, p: Tensor) -> Tensor:

@@ -37,7 +37,9 @@ def rank_correction(x: Tensor, power: float, knee: float) -> Tensor:
         # Divided differences of phi, which become its derivative where the values meet.
         a, b, phi_a, phi_b = t[..., None], t[..., None, :], phi[..., None], phi[..., None, :]
         middle = _profile((a + b) / 2, power, knee)[1]
-        hermitian = torch.where((a - b).abs() < eps ** (1 / 3) * knee, middle, ratio(phi_a - phi_b, a - b))
+        hermitian = torch.where(
+            (a - b).abs() < eps ** (1 / 3) * knee, middle, ratio(phi_a - phi_b, a - b)
+        )
         skew = torch.where(a + b > 0, ratio(phi_a + phi_b, a + b), middle)
         rest = torch.where(a > 0, ratio(phi_a, a), slope[..., None])
         change = (group - group.detach()) * inverse[..., None]

@@ -22,7 +22,7 @@ _LANCZOS_STEPS = 24
 def _pullback(function: Apply, u: Tensor) -> tuple[Tensor, Apply | None]:
     """``function(u)`` and its vector-Jacobian product, if autograd can follow it."""
     if torch.is_inference_mode_enabled():
-        value, pull = torch.func.vjp(function, u)
+        value, pull, *_ = torch.func.vjp(function, u)
         return value, lambda v: pull(v)[0]
     keep_graph = torch.is_grad_enabled()
     with torch.enable_grad():
@@ -131,7 +131,9 @@ class Nonsmooth(Function):
     Without ``value`` the problem is solved all the same, and its objective is NaN.
     """
 
-    def __init__(self, prox: Callable[[Tensor, Tensor], Tensor], value: Apply | None = None) -> None:
+    def __init__(
+        self, prox: Callable[[Tensor, Tensor], Tensor], value: Apply | None = None
+    ) -> None:
         self.proximal_map, self.formula = prox, value
 
     def prox(self, u: Tensor, step: Parameter = 1.0) -> Tensor:
@@ -182,7 +184,7 @@ def has_foreign(function: Function) -> bool:
 
 
 def prepare(name: str, function: Any, space: Space) -> Function:
-    """``function`` in a form that the solver can restrict to any precision and part of the batch."""
+    """``function`` in a form that can be restricted to any precision and part of the batch."""
     if not isinstance(function, Function):
         if not callable(function) or isinstance(function, type):
             raise TypeError(

@@ -89,7 +89,7 @@ class Eigenbasis(Jacobian):
 
 
 def with_derivative(value: Tensor, jacobian: Jacobian, u: Tensor) -> Tensor:
-    """``value``, with ``jacobian`` as its derivative in ``u``, so autograd meets no factorisation."""
+    """``value``, with ``jacobian`` as its derivative in ``u``, in place of autograd's."""
     if not (u.requires_grad and torch.is_grad_enabled()):
         return value
     return value + jacobian(u - u.detach())

@@ -83,7 +83,7 @@ class Logistic(Function):
 
 
 class Poisson(Function):
-    """The Kullback-Leibler divergence ``sum u - counts + counts log(counts / u)``, for ``u >= 0``."""
+    """Kullback-Leibler: ``sum u - counts + counts log(counts / u)``, for ``u >= 0``."""
 
     entrywise = ("counts",)
 
@@ -114,7 +114,7 @@ class Poisson(Function):
     def center(self, zeros: Tensor) -> Tensor:
         return zeros + like(self.counts, zeros)
 
-    def slope(self, center: Tensor, away: Tensor, steep: Tensor) -> Tensor:
+    def typical_slope(self, center: Tensor, away: Tensor, steep: Tensor) -> Tensor:
         # The true slope is unbounded near zero; the curvature at the counts is the better guide.
         mean = spread(center.flatten(1).mean(1), away)
         return away / torch.maximum(mean, spread(away.abs().flatten(1).mean(1), away))

@@ -47,7 +47,7 @@ def per_sample(name: str, value: Any) -> Parameter:
 
 
 def like(value: Parameter, u: Tensor) -> Tensor:
-    """A tensor of ``u``'s dtype, device and number of dimensions, broadcasting as ``value`` does."""
+    """``value`` as a tensor of ``u``'s dtype, device and number of dimensions."""
     if not isinstance(value, Tensor):
         return u.new_full((1,) * u.ndim, value)
     value = value.to(u.device, u.dtype)

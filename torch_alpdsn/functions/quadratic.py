@@ -25,7 +25,9 @@ class SquaredError(Function):
         self.target, self.weight = real("target", target), nonnegative("weight", weight)
 
     def _weigh(self, u: Tensor) -> Tensor:
-        return u if isinstance(self.weight, float) and self.weight == 1 else like(self.weight, u) * u
+        return (
+            u if isinstance(self.weight, float) and self.weight == 1 else like(self.weight, u) * u
+        )
 
     def value(self, u: Tensor) -> Tensor:
         error = u - like(self.target, u)

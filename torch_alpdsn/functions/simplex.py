@@ -21,7 +21,9 @@ def _jacobian(support: Tensor, normal: Tensor) -> LowRank:
 
     def parts() -> tuple[Tensor, list[Direction]]:
         count = spread(total(normal.abs()), normal).clamp(min=1)
-        direction = Direction(normal / count.sqrt(), torch.zeros_like(count), torch.ones_like(count))
+        direction = Direction(
+            normal / count.sqrt(), torch.zeros_like(count), torch.ones_like(count)
+        )
         return support.to(normal.dtype), [direction]
 
     return LowRank(parts, lambda v: spread(total(v), v))

@@ -21,7 +21,9 @@ class Slicing:
     def __init__(self, shape: tuple[int, ...], fourier: bool) -> None:
         if len(shape) != 4 if fourier else len(shape) < 3:
             layout = "(B, n3, n1, n2)" if fourier else "(B, ..., n1, n2)"
-            raise ValueError(f"A nuclear or spectral norm needs shape {layout}, got {tuple(shape)}.")
+            raise ValueError(
+                f"A nuclear or spectral norm needs shape {layout}, got {tuple(shape)}."
+            )
         self.shape, self.fourier, self.tall = shape, fourier, shape[-2] > shape[-1]
 
     def split(self, u: Tensor) -> list[Tensor]:
@@ -63,7 +65,9 @@ class _Thresholding(Jacobian):
             s, t = factors.values[..., :rank, None], factors.values[..., None, :]
             f, e = (s - threshold).relu(), (t - threshold).relu()
             hermitian = ratio(f + e, (s - threshold).abs() + (t - threshold).abs())
-            parts = [(g(d) - floor).to(dtype) for d in (hermitian, ratio(f + e, s + t), ratio(f, s))]
+            parts = [
+                (g(d) - floor).to(dtype) for d in (hermitian, ratio(f + e, s + t), ratio(f, s))
+            ]
             actions.append(singular.multiplier(factors.to(dtype), *parts))
             trace = trace + total(parts[0] + parts[1]) * (1 + factors.left.is_complex())
         base = floor.to(dtype).view(-1, *[1] * (len(self.slicing.shape) - 1))
@@ -129,7 +133,7 @@ class TensorSpectralNormBall(SpectralNormBall):
 class _Nuclear(Conjugate):
     inner: SpectralNormBall
 
-    def slope(self, center: Tensor, away: Tensor, steep: Tensor) -> Tensor:
+    def typical_slope(self, center: Tensor, away: Tensor, steep: Tensor) -> Tensor:
         # A subgradient at full rank has this size, so no factorisation is needed.
         matrices = 1 if self.inner.fourier else math.prod(away.shape[1:-2])
         size = scalars_like(self.inner.radius, away) * math.sqrt(matrices * min(away.shape[-2:]))

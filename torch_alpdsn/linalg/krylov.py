@@ -77,8 +77,8 @@ def cg(
 
     ``preconditioner`` applies an approximate inverse. A sample stops, at a multiple of ``stride``
     steps, when its residual has fallen by ``tol`` in the preconditioner's norm. With ``split``,
-    ``matrix`` is only the system less the matrix that the preconditioner inverts exactly (Eisenstat's
-    trick). Autograd can differentiate the steps.
+    ``matrix`` is only the system less the matrix that the preconditioner inverts exactly
+    (Eisenstat's trick). Autograd can differentiate the steps.
     """
     rhs, scale = _normalized(rhs)
     recurrence = _Recurrence(matrix, rhs, preconditioner, definite=True, split=split)

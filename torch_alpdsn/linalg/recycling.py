@@ -38,7 +38,10 @@ class Recycler:
         self.kept = [new]
         for vector, image, _ in older[:1]:
             share = new.share(vector, new.image)
-            rest = (torch.addcmul(a, share, b, value=-1) for a, b in ((vector, new.vector), (image, new.image)))
+            rest = (
+                torch.addcmul(a, share, b, value=-1)
+                for a, b in ((vector, new.vector), (image, new.image))
+            )
             self.kept.append(_Direction.of(*rest))
 
     def add_to_matrix(self, change: Apply) -> None:
@@ -46,9 +49,12 @@ class Recycler:
         newest, *older = (_Direction.of(v, image + change(v)) for v, image, _ in self.kept)
         self._keep(newest, older)
 
-    def solve(self, matrix: Apply, inverse: Apply, rhs: Tensor, steps: int) -> tuple[Tensor, Tensor]:
+    def solve(
+        self, matrix: Apply, inverse: Apply, rhs: Tensor, steps: int
+    ) -> tuple[Tensor, Tensor]:
         """``x`` near the solution after ``steps`` products, and ``rhs - matrix(x)``."""
-        x, rest, last = torch.zeros_like(rhs), rhs, []
+        x, rest = torch.zeros_like(rhs), rhs
+        last: list[_Direction] = []
         for step in range(-len(self.kept), steps):
             if step < 0:
                 direction = self.kept[step]

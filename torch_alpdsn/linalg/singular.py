@@ -47,11 +47,17 @@ def factorize(matrices: Tensor, threshold: Tensor | None = None) -> Factors:
     size = torch.linalg.matrix_norm(matrices)[..., None]
     sound = torch.isfinite(size)
     eps = torch.finfo(size.dtype).eps
-    mild = sound & False if threshold is None else size * eps ** (0.5 - _GRAM_ACCURACY_POWER / 2) <= threshold
+    mild = (
+        sound & False
+        if threshold is None
+        else size * eps ** (0.5 - _GRAM_ACCURACY_POWER / 2) <= threshold
+    )
     all_sound, all_mild = torch.stack([sound.all(), (sound & mild).all()]).tolist()
     if all_mild:
         left, values = gram_basis(matrices)
-        return Factors(left, values, ratio(torch.ones_like(values), values)[..., None] * (left.mH @ matrices))
+        return Factors(
+            left, values, ratio(torch.ones_like(values), values)[..., None] * (left.mH @ matrices)
+        )
     if not all_sound:
         matrices = matrices.masked_fill(~sound[..., None], 0)
     left, values, right = torch.linalg.svd(matrices, full_matrices=False)

@@ -43,14 +43,18 @@ class Weighted(nn.Module):
 
     @property
     def weight(self) -> Any:
-        """The weight in use: the magnitude of ``raw_weight``, which an optimiser may move freely."""
+        """The weight in use: the magnitude of ``raw_weight``, which may take either sign."""
         raw = self.raw_weight
         return _magnitude(raw) if isinstance(raw, nn.Parameter) else raw
 
     def _weight_for(self, data: Tensor, override: Any) -> Any:
         if override is not None:
             return override
-        return _magnitude(self.raw_weight(data)) if isinstance(self.raw_weight, nn.Module) else self.weight
+        return (
+            _magnitude(self.raw_weight(data))
+            if isinstance(self.raw_weight, nn.Module)
+            else self.weight
+        )
 
     @property
     def bounds(self) -> tuple[Tensor | None, Tensor | None]:

@@ -13,7 +13,9 @@ from .base import Weighted
 
 
 class _Layer(Weighted):
-    def __init__(self, weight: Any, bounds: Bounds, warm_start: bool, options: dict[str, Any]) -> None:
+    def __init__(
+        self, weight: Any, bounds: Bounds, warm_start: bool, options: dict[str, Any]
+    ) -> None:
         super().__init__(weight, bounds)
         self.warm_start, self.options = bool(warm_start), options
         #: The last call's result, detached. It is no part of the module's saved state.
@@ -66,9 +68,14 @@ class Restoration(_Layer):
         """``A`` and ``weight`` replace the layer's own for this call."""
         operator = self.A if A is None else A
         shape = tuple(b.shape)
-        layout = shape, operator.input_shape(shape) if hasattr(operator, "input_shape") else id(operator)
+        layout = (
+            shape,
+            operator.input_shape(shape) if hasattr(operator, "input_shape") else id(operator),
+        )
         weights = self._weight_for(b, weight)
-        return self._solve(restore, layout, b, operator, weights, self.bounds, self.transform, self.isotropic)
+        return self._solve(
+            restore, layout, b, operator, weights, self.bounds, self.transform, self.isotropic
+        )
 
 
 class Reconstructor(Restoration):
@@ -89,7 +96,13 @@ class Completion(_Layer):
     """
 
     def __init__(
-        self, weight: Any = None, bounds: Bounds = None, corrections: int = 1, *, warm_start: bool = False, **options: Any
+        self,
+        weight: Any = None,
+        bounds: Bounds = None,
+        corrections: int = 1,
+        *,
+        warm_start: bool = False,
+        **options: Any,
     ) -> None:
         super().__init__(weight, bounds, warm_start, options)
         self.corrections = corrections
@@ -97,4 +110,6 @@ class Completion(_Layer):
     @entry_point
     def forward(self, observed: Tensor, mask: Tensor | None = None, weight: Any = None) -> Tensor:
         weights = self._weight_for(observed, weight)
-        return self._solve(complete, tuple(observed.shape), observed, mask, weights, self.bounds, self.corrections)
+        return self._solve(
+            complete, tuple(observed.shape), observed, mask, weights, self.bounds, self.corrections
+        )

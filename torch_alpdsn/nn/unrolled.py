@@ -59,21 +59,32 @@ class Unrolled(Weighted):
         checkpoint: bool = False,
     ) -> None:
         if weight is None or isinstance(weight, str):
-            raise ValueError(f"weight={weight!r} cannot be unrolled. Give a number; the steps learn from it.")
+            raise ValueError(
+                f"weight={weight!r} cannot be unrolled. Give a number; the steps learn from it."
+            )
         super().__init__(weight, bounds)
         one_of("method", method, METHODS)
         self._keep_operator("A", A)
         self._keep_operator("transform", transform)
-        self.isotropic, self.method, self.prox, self.checkpoint = isotropic, method, prox, checkpoint
+        self.isotropic, self.method, self.prox, self.checkpoint = (
+            isotropic,
+            method,
+            prox,
+            checkpoint,
+        )
         self.cg_steps = whole_number("cg_steps", cg_steps, 1)
         self.log_penalty, self.log_damping, self.log_weight = (
             nn.Parameter(torch.zeros(whole_number("steps", steps, 1))) for _ in range(3)
         )
 
     @entry_point
-    def forward(self, b: Tensor, A: Any = None, weight: Any = None, x0: Tensor | None = None, **ignored: Any) -> Tensor:
+    def forward(
+        self, b: Tensor, A: Any = None, weight: Any = None, x0: Tensor | None = None, **ignored: Any
+    ) -> Tensor:
         """``A`` and ``weight`` replace the layer's own; ``x0`` defaults to a scaled ``A'b``."""
-        terms = RestorationTerms(b, self.A if A is None else A, self.bounds, self.transform, self.isotropic, False)
+        terms = RestorationTerms(
+            b, self.A if A is None else A, self.bounds, self.transform, self.isotropic, False
+        )
         weights = self._weight_for(b, weight)
         pairs = list(terms.job(weights).pairs)
         inner = pairs if self.prox is None else [*pairs[:2], (_Network(self.prox), Identity())]
@@ -87,14 +98,19 @@ class Unrolled(Weighted):
             start = terms.pack(x0).to(terms.space.dtype)
 
         def advance(state: State, k: int) -> State:
-            penalty, damping, scale = (p[k].to(start.dtype).exp() for p in (self.log_penalty, self.log_damping, self.log_weight))
+            penalty, damping, scale = (
+                p[k].to(start.dtype).exp()
+                for p in (self.log_penalty, self.log_damping, self.log_weight)
+            )
             bound[1] = Term(terms.regularizer(weights * scale), bound[1].K)
             return stepper.step(state, penalty, damping, self.cg_steps)
 
         state = stepper.init(start, self.method)
         for k in range(len(self.log_weight)):
             saving = self.checkpoint and torch.is_grad_enabled()
-            state = checkpoint(advance, state, k, use_reentrant=False) if saving else advance(state, k)
+            state = (
+                checkpoint(advance, state, k, use_reentrant=False) if saving else advance(state, k)
+            )
         x = state.x
         for box, _ in pairs[2:]:
             x = box.prox(x)

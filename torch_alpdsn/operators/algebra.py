@@ -165,7 +165,9 @@ class Scaled(Composite):
             gram=lambda x: times(square, inner.normal(x)),
             spectrum=spectrum if known else None,
             grid=inner.grid,
-            diagonal=(lambda w: times(square, diagonal(w).expand(space.shape))) if diagonal else None,
+            diagonal=(lambda w: times(square, diagonal(w).expand(space.shape)))
+            if diagonal
+            else None,
             pointwise=inner.pointwise,
             differences=inner.differences,
             shared=inner.shared and len(factor) == 1,
@@ -183,8 +185,14 @@ class Adjoint(Composite):
 
     def input_shape(self, output_shape: Shape) -> Shape:
         part = next(iter(self))
-        like = next((t for t in (*part.parameters(), *part.buffers()) if t.is_floating_point()), None)
-        zeros = torch.zeros(output_shape, device="cpu") if like is None else like.new_zeros(output_shape)
+        like = next(
+            (t for t in (*part.parameters(), *part.buffers()) if t.is_floating_point()), None
+        )
+        zeros = (
+            torch.zeros(output_shape, device="cpu")
+            if like is None
+            else like.new_zeros(output_shape)
+        )
         with torch.no_grad():
             return tuple(part(zeros).shape)
 

@@ -89,7 +89,9 @@ class Blur(Builtin):
                 )
         edge = _natural_edge(self.padding, kernel)
         # Whether that edge's basis diagonalises the blur exactly.
-        suits = self.padding == edge and (edge == "circular" or (edge == "symmetric" and h % 2 == w % 2 == 1))
+        suits = self.padding == edge and (
+            edge == "circular" or (edge == "symmetric" and h % 2 == w % 2 == 1)
+        )
 
         tailored: dict[Basis, Tensor] = {}
 
@@ -111,7 +113,16 @@ class Blur(Builtin):
         else:
             forward, adjoint = _padded(kernel, (height, width), self.padding)
             gram = None
-        return Map(forward, adjoint, out, gram, spectrum, (edge, 2), None if suits else own_basis, shared=len(kernel) == 1)
+        return Map(
+            forward,
+            adjoint,
+            out,
+            gram,
+            spectrum,
+            (edge, 2),
+            None if suits else own_basis,
+            shared=len(kernel) == 1,
+        )
 
 
 def _natural_edge(padding: str, kernel: Tensor) -> str:
@@ -149,7 +160,7 @@ def _circular(kernel: Tensor, size: Shape) -> tuple[Apply, Apply, Apply]:
 def _fast_length(n: int) -> int:
     """The least multiple of 4 from ``n`` up with no prime factor above 5."""
     n += -n % 4
-    while 30**n.bit_length() % n:
+    while 30 ** n.bit_length() % n:
         n += 4
     return n
 

@@ -79,7 +79,11 @@ def _has_adjoint(operator: LinearOperator) -> bool:
 
 def _tolerant(operator: LinearOperator, apply: Apply, probe: Tensor) -> Apply:
     """``apply`` for either precision, converting to the one that it accepts if it must."""
-    pair = (torch.complex64, torch.complex128) if probe.is_complex() else (torch.float32, torch.float64)
+    pair = (
+        (torch.complex64, torch.complex128)
+        if probe.is_complex()
+        else (torch.float32, torch.float64)
+    )
     accepted: dict[torch.dtype, torch.dtype] = {}
 
     def call(x: Tensor) -> Tensor:
@@ -147,7 +151,11 @@ def check_adjoint(operator: Any, x: Tensor | Sequence[int], tol: float | None = 
     defaults to the square root of the precision.
     """
     linear = as_operator("operator", operator)
-    space = Space.of(x) if isinstance(x, Tensor) else Space(tuple(x), torch.float64, torch.device("cpu"))
+    space = (
+        Space.of(x)
+        if isinstance(x, Tensor)
+        else Space(tuple(x), torch.float64, torch.device("cpu"))
+    )
     error = float(_mismatch(linear, linear.adjoint, space).max())
     if not error <= (torch.finfo(space.dtype).eps ** 0.5 if tol is None else tol):
         raise ValueError(
@@ -218,10 +226,15 @@ class _Examined(Builtin):
             if self.shared or samples is None:
                 return apply
             size = self.space.shape[0]
-            return lambda v: apply(v.new_zeros(size, *v.shape[1:]).index_copy(0, samples, v))[samples]
+            return lambda v: apply(v.new_zeros(size, *v.shape[1:]).index_copy(0, samples, v))[
+                samples
+            ]
 
         return Map(
-            on_samples(self.ahead), on_samples(self.back), space.reshaped(*self.out), shared=self.shared
+            on_samples(self.ahead),
+            on_samples(self.back),
+            space.reshaped(*self.out),
+            shared=self.shared,
         )
 
 

@@ -12,7 +12,7 @@ from .radon import FanBeam, Radon
 
 # Pixels times views that are back-projected at once.
 _CHUNK = 2**22
-# A gap between views of more than this many mean gaps is a missing wedge, and no view stands for it.
+# A gap between views of more than this many mean gaps is a missing wedge, which stays empty.
 _WIDEST_GAP = 4
 
 

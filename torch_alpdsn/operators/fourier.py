@@ -47,7 +47,9 @@ class MaskedFourier(Builtin):
         per_sample = self.mask.ndim == 4 and len(self.mask) > 1
         mask, coils, out = fit("mask", self.mask, space, samples, per_sample), None, space
         if self.coils is not None:
-            coils = fit("coils", self.coils.reshape(-1, *self.coils.shape[-3:]), space, samples, True)
+            coils = fit(
+                "coils", self.coils.reshape(-1, *self.coils.shape[-3:]), space, samples, True
+            )
             out = space.reshaped(*coils.shape[1:])
             per_sample = per_sample or len(coils) > 1
             if space.shape[1:] != (1, *coils.shape[2:]):

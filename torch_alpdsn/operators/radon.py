@@ -37,7 +37,7 @@ def _angles(angles: Any) -> Tensor:
 
 
 class Radon(Builtin):
-    """Parallel-beam line integrals, in pixel lengths: ``(B, C, H, W) -> (B, C, angles, detectors)``.
+    """Parallel-beam line integrals in pixel lengths, from images to ``(B, C, angles, detectors)``.
 
     The conventions are scikit-image's, with its sinogram transposed. ``angles`` are in degrees.
     The rotation centre is pixel ``(H // 2, W // 2)``, and it projects on to detector
@@ -104,7 +104,9 @@ class Radon(Builtin):
 
     def _projector(self, space: Space) -> Projector:
         precise = space if space.device.type == "mps" else space._replace(dtype=torch.float64)
-        point, direction = (part.flatten(0, 1) for part in torch.broadcast_tensors(*self._rays(precise)))
+        point, direction = (
+            part.flatten(0, 1) for part in torch.broadcast_tensors(*self._rays(precise))
+        )
         point = point + point.new_tensor([size // 2 for size in self.shape])
         small = len(point) * max(self.shape) <= projector.SPARSE_STEPS
         if point.requires_grad or not small or space.device.type not in ("cpu", "cuda"):

@@ -58,7 +58,11 @@ def entry_point(call: Callable[P, R]) -> Callable[P, R]:
 
     def plain(*args: P.args, **kwargs: P.kwargs) -> R:
         accelerator = torch.accelerator.current_accelerator()
-        kind = accelerator.type if accelerator is not None and torch.is_autocast_enabled(accelerator.type) else "cpu"
+        kind = (
+            accelerator.type
+            if accelerator is not None and torch.is_autocast_enabled(accelerator.type)
+            else "cpu"
+        )
         with torch.autocast("cpu", enabled=False), torch.autocast(kind, enabled=False):
             return call(*args, **kwargs)
 
@@ -94,7 +98,9 @@ def _method(options: Options, methods: Mapping[str, type[Method[Any]]]) -> Metho
     name, given = options.get("method", "alpdsn"), options.get("method_options") or {}
     one_of("method", name, methods)
     kind = methods[name]
-    known = [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
+    known: list[str] = (
+        [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
+    )
     if unknown := set(given) - set(known):
         raise ValueError(
             f"method_options has {sorted(unknown)}, but {name} takes {', '.join(known) or 'none'}."
@@ -111,7 +117,9 @@ def _warm_iterate(warm: Any, problem: Problem, pack: Callable[[Any], Tensor]) ->
     elif isinstance(warm, Tensor | tuple):
         earlier = Iterate(pack(warm), (), space.zeros())
     else:
-        raise TypeError(f"warm_start must be an earlier result or its x, got {type(warm).__name__}.")
+        raise TypeError(
+            f"warm_start must be an earlier result or its x, got {type(warm).__name__}."
+        )
     if tuple(earlier.x.shape) != space.shape:
         raise ValueError(
             f"warm_start is for an unknown of shape {tuple(earlier.x.shape)}, but this one has "
@@ -121,7 +129,8 @@ def _warm_iterate(warm: Any, problem: Problem, pack: Callable[[Any], Tensor]) ->
     def moved(tensor: Tensor) -> Tensor:
         return tensor.detach().to(space.device, space.dtype).nan_to_num(0, 0, 0)
 
-    z, penalty = [None] * count, space.reshaped(count).zeros()
+    z: list[Tensor | None] = [None] * count
+    penalty = space.reshaped(count).zeros()
     for j, multiplier in enumerate(earlier.z[:count]):
         if multiplier is not None and tuple(multiplier.shape) == problem.terms[j].K.range.shape:
             z[j], penalty[:, j] = moved(multiplier), moved(earlier.penalty[:, j])
@@ -146,13 +155,17 @@ def _may_need_gradient(pairs: Sequence[tuple[Function, Builtin]]) -> bool:
     return torch.is_grad_enabled() and any(
         custom_functions.has_foreign(f)
         or custom_operators.has_foreign(K)
-        or any(t.requires_grad for t in (*(t for _, t in f.tensors()), *K.parameters(), *K.buffers()))
+        or any(
+            t.requires_grad for t in (*(t for _, t in f.tensors()), *K.parameters(), *K.buffers())
+        )
         for f, K in pairs
     )
 
 
 def warn_if_unconverged(result: Result) -> None:
-    counts = Counter(code for code in result.status if code not in (Status.CONVERGED, Status.STOPPED))
+    counts = Counter(
+        code for code in result.status if code not in (Status.CONVERGED, Status.STOPPED)
+    )
     if counts:
         reasons = " ".join(f"{count} with status {code}" for code, count in counts.items())
         message = f"{counts.total()} of {len(result.status)} samples did not converge: {reasons}"

@@ -42,7 +42,9 @@ class CompletionResult(Result):
             return self._measure()
 
 
-def paper_residual(functions: list[Function], seen: Tensor, x: Tensor, p: tuple[Tensor, ...]) -> Tensor:
+def paper_residual(
+    functions: list[Function], seen: Tensor, x: Tensor, p: tuple[Tensor, ...]
+) -> Tensor:
     """``max(pi_d, pi_u, pi_w, pi_y)`` with ``m = 1``.
 
     The dual variable ``v`` is taken from the dual constraint on the observed entries, so that
@@ -73,7 +75,9 @@ def _seen(data: Tensor, mask: Any) -> Tensor:
     mask = as_tensor("mask", mask).detach().to(data.device)
     require_broadcast("mask", mask, tuple(data.shape))
     if mask.dtype != torch.bool and ((mask != 0) & (mask != 1)).any():
-        raise ValueError("mask has values other than 0 and 1. Give True where an entry is observed.")
+        raise ValueError(
+            "mask has values other than 0 and 1. Give True where an entry is observed."
+        )
     return mask.bool().expand(data.shape)
 
 
@@ -115,10 +119,15 @@ def complete(
         raise ValueError(f"q must be at least 1, so that the correction has a derivative; got {q}.")
     seen = _seen(data, mask)
     data = data.masked_fill(~seen, 0)
-    weights = scalars_like(default_weight(data, seen) if weight is None else per_sample("weight", weight), data)
+    weights = scalars_like(
+        default_weight(data, seen) if weight is None else per_sample("weight", weight), data
+    )
     require_broadcast("weight", weights, tuple(data.shape))
     limits, space = box(bounds, tuple(data.shape)), Space.of(data)
-    failed = [Status.RUNNING if any_seen else Status.NOTHING_OBSERVED for any_seen in (total(seen) > 0).tolist()]
+    failed = [
+        Status.RUNNING if any_seen else Status.NOTHING_OBSERVED
+        for any_seen in (total(seen) > 0).tolist()
+    ]
     stages, correction = Stages(options), space.reshaped(1, 1, 1).zeros()
     for remaining in reversed(range(rounds)):
         pairs = [
@@ -128,10 +137,17 @@ def complete(
             *limits,
         ]
 
-        def present(result: Result, pairs: list[Any] = pairs, correction: Tensor = correction) -> Result:
-            measure = partial(paper_residual, [f for f, _ in pairs], seen, result.x.detach(), result.multipliers)
+        def present(
+            result: Result, pairs: list[Any] = pairs, correction: Tensor = correction
+        ) -> Result:
+            measure = partial(
+                paper_residual, [f for f, _ in pairs], seen, result.x.detach(), result.multipliers
+            )
             return CompletionResult(
-                **vars(result), weight=weights.detach().flatten().expand(len(data)), correction=correction.detach(), _measure=measure
+                **vars(result),
+                weight=weights.detach().flatten().expand(len(data)),
+                correction=correction.detach(),
+                _measure=measure,
             )
 
         job = Job(pairs, space, present, failed=failed)

@@ -60,7 +60,9 @@ def _pair(name: str, term: Any) -> tuple[Any, Any]:
 
 def _require_terms(name: str, terms: Any) -> None:
     if not isinstance(terms, Sequence) or not terms:
-        raise ValueError(f"{name} must be a non-empty list of functions or (function, operator) pairs.")
+        raise ValueError(
+            f"{name} must be a non-empty list of functions or (function, operator) pairs."
+        )
 
 
 def _real(name: str, data: Any) -> tuple[Tensor, torch.dtype]:
@@ -110,7 +112,9 @@ def minimization_job(terms: Sequence[Any], x0: Tensor | Sequence[Tensor]) -> Job
 
 
 @entry_point
-def minimize(terms: Sequence[Any], x0: Tensor | Sequence[Tensor], **options: Unpack[Options]) -> Result:
+def minimize(
+    terms: Sequence[Any], x0: Tensor | Sequence[Tensor], **options: Unpack[Options]
+) -> Result:
     """Minimise ``sum_j f_j(K_j x)``.
 
     Args:
@@ -146,13 +150,24 @@ def solve(blocks: Sequence[Any], b: Tensor, **options: Unpack[Options]) -> Resul
     eliminated = len(blocks) > 1 and type(operators[-1]) is Identity
     free = len(blocks) - eliminated
     with torch.no_grad():
-        spaces = [Space.of(data)._replace(shape=domain_shape(names[i], operators[i], data)) for i in range(free)]
+        spaces = [
+            Space.of(data)._replace(shape=domain_shape(names[i], operators[i], data))
+            for i in range(free)
+        ]
         layout = _Blocks(spaces)
-        pairs = [_term(names[i], functions[i], layout.pickers[i], layout.space) for i in range(free)]
+        pairs = [
+            _term(names[i], functions[i], layout.pickers[i], layout.space) for i in range(free)
+        ]
         combined = layout.joint("blocks", operators[:free])
         if (shape := combined.bind(layout.space).range.shape) != tuple(data.shape):
-            raise ValueError(f"b has shape {tuple(data.shape)}, but the blocks' operators give {shape}.")
-    last = custom_functions.prepare(names[-1], functions[-1], Space.of(data)) if eliminated else Point()
+            raise ValueError(
+                f"b has shape {tuple(data.shape)}, but the blocks' operators give {shape}."
+            )
+    last = (
+        custom_functions.prepare(names[-1], functions[-1], Space.of(data))
+        if eliminated
+        else Point()
+    )
     pairs.append((Shifted(last, -data), Scaled(combined, -1.0)))
 
     def present(result: Result) -> Result:
@@ -166,7 +181,9 @@ def solve(blocks: Sequence[Any], b: Tensor, **options: Unpack[Options]) -> Resul
                     inside = function.prox(x[i])
                 x[i] = inside + (x[i] - x[i].detach())
         multipliers = result.multipliers + result.multipliers[-1:] * eliminated
-        return dataclasses.replace(result, x=tuple(block.to(dtype) for block in x), multipliers=multipliers)
+        return dataclasses.replace(
+            result, x=tuple(block.to(dtype) for block in x), multipliers=multipliers
+        )
 
     result = Job(pairs, layout.space, present, lambda x: layout.pack(x[:free])).run(options)
     warn_if_unconverged(result)

@@ -34,7 +34,8 @@ def per_pixel(name: str, value: Any, shape: tuple[int, ...]) -> Any:
         if shape[-1] == len(value):
             raise ValueError(
                 f"{name} of shape {tuple(value.shape)} could be one for each sample or for each "
-                f"column. Reshape it to {(len(value),) + (1,) * (len(shape) - 1)} or (1, {len(value)})."
+                "column. Reshape it to "
+                f"{(len(value),) + (1,) * (len(shape) - 1)} or (1, {len(value)})."
             )
         return value.view(-1, *[1] * (len(shape) - 1))
     require_broadcast(name, value, shape)
@@ -43,7 +44,9 @@ def per_pixel(name: str, value: Any, shape: tuple[int, ...]) -> Any:
 
 def require_pair(bounds: Any) -> Sequence[Parameter | None]:
     if not hasattr(bounds, "__len__") or len(bounds) != 2:
-        raise ValueError(f"bounds must be (lower, upper), with None for an open side; got {bounds!r:.60}.")
+        raise ValueError(
+            f"bounds must be (lower, upper), with None for an open side; got {bounds!r:.60}."
+        )
     return bounds
 
 
@@ -54,11 +57,18 @@ def box(bounds: Bounds, shape: tuple[int, ...]) -> list[tuple[Function, Builtin]
     if all(bound is None for bound in require_pair(bounds)):
         return []
     checked = Box(*bounds)
-    return [(Box(*(per_pixel("bounds", bound, shape) for bound in (checked.lower, checked.upper))), Identity())]
+    return [
+        (
+            Box(*(per_pixel("bounds", bound, shape) for bound in (checked.lower, checked.upper))),
+            Identity(),
+        )
+    ]
 
 
-def _regularizer(weight: Parameter, image: tuple[int, ...], K: Map, isotropic: bool, coupled: bool, paired: bool) -> Function:
-    """The norm on the transform's coefficients. ``paired`` means complex, split along dimension 2."""
+def _regularizer(
+    weight: Parameter, image: tuple[int, ...], K: Map, isotropic: bool, coupled: bool, paired: bool
+) -> Function:
+    """The norm on the transform's coefficients. ``paired`` ones are split complex numbers."""
     out = K.range.shape
     # A transform may add one axis of components, as Gradient does, ahead of the image's grid.
     added = len(out) == len(image) + 1 + paired
@@ -94,10 +104,15 @@ class RestorationResult(Result):
 class RestorationTerms:
     """The checked arguments of :func:`restore`, from which a job for any weight is built."""
 
-    def __init__(self, b: Any, A: Any, bounds: Bounds, transform: Any, isotropic: bool, coupled: bool) -> None:
+    def __init__(
+        self, b: Any, A: Any, bounds: Bounds, transform: Any, isotropic: bool, coupled: bool
+    ) -> None:
         data, self.dtype = working_data("b", b)
         if A is None and data.ndim < 4:
-            raise ValueError(f"b has shape {tuple(data.shape)}. Give images as (B, C, H, W); one grey image is b[None, None].")
+            raise ValueError(
+                f"b has shape {tuple(data.shape)}. Give images as (B, C, H, W); one "
+                "grey image is b[None, None]."
+            )
         operator = Identity() if A is None else as_operator("A", A)
         self.shape = shape = domain_shape("A", operator, data)
         self.space = image = Space(shape, data.dtype, data.device)
@@ -119,7 +134,9 @@ class RestorationTerms:
                 split = (*shape[:2], 2, *shape[2:]) if self.paired else shape
                 self.space = Space(split, data.dtype.to_real(), data.device)
             if self.paired and type(transform) not in (Gradient, Wavelet, Identity):
-                self.D: Builtin = complex_pairs.Realified(prepare("transform", transform, image), False)
+                self.D: Builtin = complex_pairs.Realified(
+                    prepare("transform", transform, image), False
+                )
             else:
                 self.D = prepare("transform", transform, self.space)
             self._coefficients = self.D.bind(self.space)
@@ -128,7 +145,9 @@ class RestorationTerms:
 
     def regularizer(self, weight: Any) -> Function:
         weight = nonnegative("weight", weight)
-        return _regularizer(weight, self.shape, self._coefficients, self.isotropic, self.coupled, self.paired)
+        return _regularizer(
+            weight, self.shape, self._coefficients, self.isotropic, self.coupled, self.paired
+        )
 
     def pack(self, x: Tensor) -> Tensor:
         return complex_pairs.split(x.to(self.dtype)) if self.paired else x
@@ -144,7 +163,12 @@ class RestorationTerms:
             return RestorationResult(**{**vars(result), "x": self.unpack(result.x)}, weight=used)
 
         misfit = SquaredError(self.target if target is None else target)
-        return Job([(misfit, self.A), (self.regularizer(weight), self.D), *self.limits], self.space, present, self.pack)
+        return Job(
+            [(misfit, self.A), (self.regularizer(weight), self.D), *self.limits],
+            self.space,
+            present,
+            self.pack,
+        )
 
     @torch.no_grad()
     def automatic_weight(self, max_time: float | None) -> tuple[Tensor, Result]:
@@ -153,8 +177,14 @@ class RestorationTerms:
         clock = Clock(max_time)
 
         def solve(data: Tensor, weight: Tensor, warm: Result | None) -> Result:
-            options: Options = {"tol": _SEARCH_TOL, "max_iter": _SEARCH_MAX_ITER, "warm_start": warm}
-            return self.job(weight.view(layout), data).run({**options, "max_time": clock.remaining()})
+            options: Options = {
+                "tol": _SEARCH_TOL,
+                "max_iter": _SEARCH_MAX_ITER,
+                "warm_start": warm,
+            }
+            return self.job(weight.view(layout), data).run(
+                {**options, "max_time": clock.remaining()}
+            )
 
         pictorial = self.target.ndim >= 4 and not self.dtype.is_complex
         data = self.target.detach().nan_to_num(0, 0, 0)

@@ -27,7 +27,12 @@ class Stages:
             return result
         before, end = self.last, self.last.history[-1]
         history = before.history + tuple(
-            dataclasses.replace(r, iteration=end.iteration + r.iteration, time=end.time + r.time, work=end.work + r.work)
+            dataclasses.replace(
+                r,
+                iteration=end.iteration + r.iteration,
+                time=end.time + r.time,
+                work=end.work + r.work,
+            )
             for r in result.history
         )
         pairs = zip(before.status, result.status, strict=True)

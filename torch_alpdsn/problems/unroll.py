@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._checks import one_of, whole_number
-from ..linalg.batch import ratio, spread
+from ..linalg.batch import ratio
 from ..linalg.krylov import cg
 from ..solvers import newton
 from ..solvers.point import Multipliers, evaluate
@@ -46,16 +46,23 @@ class Stepper:
         terms, space = problem.terms, problem.space
         # No part of a truncated solve may hide from autograd, which rules out tailored bases.
         self.preconditioner: Preconditioner = (
-            Grid(terms, space, tailor=False) if any(K.grid for _, K in terms) else Pointwise(terms, space)
+            Grid(terms, space, tailor=False)
+            if any(K.grid for _, K in terms)
+            else Pointwise(terms, space)
         )
 
     def init(self, x: Tensor, method: str) -> State:
         one_of("method", method, METHODS)
         problem, gain = self.problem, gains(self.problem)
         images = tuple(K.forward(x) for _, K in problem.terms)
-        z = tuple(None if f.smooth else torch.zeros_like(u) for (f, _), u in zip(problem.terms, images, strict=True))
+        z = tuple(
+            None if f.smooth else torch.zeros_like(u)
+            for (f, _), u in zip(problem.terms, images, strict=True)
+        )
         if method == "pd3o":
-            primal, dual = step_lengths(problem, problem.space.scalars(1), images, Pd3o.step_size, 1.0)
+            primal, dual = step_lengths(
+                problem, problem.space.scalars(1), images, Pd3o.step_size, 1.0
+            )
             return State(x, z, method, primal, dual[:, None].expand(gain.shape))
         bends = (problem.terms[j].f.hessian(images[j]).mean() * gain[:, j] for j in problem.smooth)
         curvature = sum(bends, problem.space.scalars(0))
@@ -63,9 +70,14 @@ class Stepper:
         dual = ratio(curvature[:, None].expand(gain.shape), gain).masked_fill(gain == 0, 1)
         return State(x, z, method, 1 / (newton.PENALTY_SHARE * curvature), dual)
 
-    def step(self, state: State, penalty: float | Tensor, damping: float | Tensor, cg_steps: int) -> State:
+    def step(
+        self, state: State, penalty: float | Tensor, damping: float | Tensor, cg_steps: int
+    ) -> State:
         problem = self.problem
-        scale, damp = (torch.as_tensor(v, dtype=state.x.dtype, device=state.x.device).reshape(-1) for v in (penalty, damping))
+        scale, damp = (
+            torch.as_tensor(v, dtype=state.x.dtype, device=state.x.device).reshape(-1)
+            for v in (penalty, damping)
+        )
         primal, dual = state.primal_step / damp, state.dual_step * scale[:, None]
         if state.method == "pd3o":
             split, z = Splitting(problem, primal, dual[:, 0]), state.multipliers
@@ -73,13 +85,17 @@ class Stepper:
             before, x, z = Pd3o.move(split, Carry(before, state.x, split.descend(state.x), z))
             return replace(state, x=x, multipliers=split.multipliers(before, x, z))
         point = evaluate(problem, state.x, state.multipliers, newton.PENALTY_SHARE * dual)
-        reduction = Reduction(problem, problem, point, Damping(scale / primal, damp[:, None] / dual))
+        reduction = Reduction(
+            problem, problem, point, Damping(scale / primal, damp[:, None] / dual)
+        )
         inverse = self.preconditioner.invert(reduction.system).apply
 
         def solver(rhs: Tensor) -> Tensor:
             return cg(reduction.system, rhs, inverse, max_iter=cg_steps, stride=cg_steps + 1).x
 
-        x, z = advance(point, reduction.solve(point.force, slacks(point), solver), torch.ones_like(primal))
+        x, z = advance(
+            point, reduction.solve(point.force, slacks(point), solver), torch.ones_like(primal)
+        )
         return replace(state, x=x, multipliers=z)
 
 
@@ -101,7 +117,11 @@ def init(terms: Sequence[Any], x0: Tensor, method: str = "newton") -> State:
 
 @entry_point
 def step(
-    terms: Sequence[Any], state: State, penalty: float | Tensor = 1.0, damping: float | Tensor = 1.0, cg_steps: int = 3
+    terms: Sequence[Any],
+    state: State,
+    penalty: float | Tensor = 1.0,
+    damping: float | Tensor = 1.0,
+    cg_steps: int = 3,
 ) -> State:
     """One step, with no safeguard. It is differentiable in the terms, the state and the factors.
 
@@ -113,4 +133,6 @@ def step(
     for name, factor in (("penalty", penalty), ("damping", damping)):
         if (factor <= 0).any() if isinstance(factor, Tensor) else not factor > 0:
             raise ValueError(f"{name} must be positive. Learn its logarithm to keep it so.")
-    return _stepper(terms, state.x).step(state, penalty, damping, whole_number("cg_steps", cg_steps, 1))
+    return _stepper(terms, state.x).step(
+        state, penalty, damping, whole_number("cg_steps", cg_steps, 1)
+    )

@@ -1,7 +1,7 @@
 """Choosing the weight from the data: a noise estimate, and a search on the estimated risk."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -22,7 +22,7 @@ _START, _STRIDE, _MOST_TRIALS = 0.3, 2.0, 12
 # The divergence is a finite difference of this share of the noise level: large enough that loose
 # solves can measure it.
 _PERTURBATION = 0.3
-# The error in A x overlooks lost detail that A hides, so its best weight is too large by about this.
+# The error in A x overlooks detail that A hides, so its best weight is too large by about this.
 _HIDDEN_DETAIL = 1.5
 
 
@@ -67,7 +67,11 @@ def noise_level(data: Tensor) -> Tensor:
 
 
 def choose_weight(
-    solve: Callable[[Tensor, Tensor, Result | None], Result], data: Tensor, A: Map, domain: Space, pictorial: bool
+    solve: Callable[[Tensor, Tensor, Result | None], Result],
+    data: Tensor,
+    A: Map,
+    domain: Space,
+    pictorial: bool,
 ) -> tuple[Tensor, Result]:
     """The weight with the least estimated error in ``A x``, and a nearby solution.
 
@@ -81,7 +85,10 @@ def choose_weight(
     size = norm(data * seen) / count.clamp(min=1).sqrt()
     size = size.masked_fill(size == 0, 1)
     # The faintest measurements are mostly noise, which is close enough for a starting point.
-    faint = data.abs().masked_fill(seen == 0, torch.nan).flatten(1).nanmedian(1).values.nan_to_num(0) / 4
+    faint = (
+        data.abs().masked_fill(seen == 0, torch.nan).flatten(1).nanmedian(1).values.nan_to_num(0)
+        / 4
+    )
     noise = torch.where(count == data[0].numel(), noise_level(data), faint) if pictorial else faint
     measured = (count == data[0].numel()) & pictorial
     noise = torch.maximum(noise, _LEAST_NOISE * size)
@@ -90,7 +97,8 @@ def choose_weight(
     latest: list[Result] = []
 
     def risk(position: Tensor) -> Tensor:
-        weight, warm = start * _STRIDE**position, latest or [None, None]
+        weight = start * _STRIDE**position
+        warm: Sequence[Result | None] = latest or (None, None)
         latest[:] = map(solve, (data, data + spread(step, data) * probe), (weight, weight), warm)
         fit, moved = (A.forward(result._iterate.x) for result in latest)
         misfit, freedom = norm((fit - data) * seen) ** 2, dot(probe, moved - fit) / step

@@ -1,5 +1,6 @@
 """Over-relaxed ADMM with one penalty for all terms, in the data's precision."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -51,7 +52,13 @@ class Admm(Method[State]):
         return sweeper
 
     def step(
-        self, problem: Problem, units: Units, state: State, plan: tuple[int, ...], count: int, context: Context
+        self,
+        problem: Problem,
+        units: Units,
+        state: State,
+        plan: tuple[int, ...],
+        count: int,
+        context: Context,
     ) -> State:
         sweeper = self.sweeper(problem, units, state)
         for _ in range(count):
@@ -59,12 +66,17 @@ class Admm(Method[State]):
         penalty = sweeper.penalty.clone()
         if self.penalty is None and problem.nonsmooth:
 
-            def travel(now: dict[int, Tensor], before: tuple[Tensor | None, ...]) -> Tensor:
-                return norm(torch.stack([norm(now[j] - before[j]) for j in problem.nonsmooth], 1))
+            def travel(now: dict[int, Tensor], before: Callable[[int], Tensor]) -> Tensor:
+                return norm(torch.stack([norm(now[j] - before(j)) for j in problem.nonsmooth], 1))
 
             old = penalty[:, problem.nonsmooth[0]]
-            wish = ratio(travel(sweeper.z, state.point.z), old * travel(sweeper.u, state.point.u))
-            factor = torch.where((state.work < _BALANCED_SWEEPS) & (wish > 0), wish.sqrt().clamp(0.25, 4), 1)
+            wish = ratio(
+                travel(sweeper.z, state.point.multiplier),
+                old * travel(sweeper.u, state.point.u.__getitem__),
+            )
+            factor = torch.where(
+                (state.work < _BALANCED_SWEEPS) & (wish > 0), wish.sqrt().clamp(0.25, 4), 1
+            )
             penalty[:, problem.nonsmooth] *= factor[:, None]
             penalty = bounded(units, penalty)
         work = state.work + sweeper.cost

@@ -19,7 +19,7 @@ _CANCELLED = 1e-2
 # The gap is the first-order part of the objective's error; this leaves room for the rest.
 _GAP_MARGIN = 3
 # An iterate that runs off to infinity must not enlarge its own yardstick without limit.
-_RUNAWAY = 1e4
+_RUNAWAY = 1e2
 
 
 @dataclass
@@ -27,6 +27,8 @@ class Assessment:
     x: Tensor
     objective: Tensor
     residual: Tensor
+    #: The parts of the residual that a larger penalty lowers, over the part that it raises.
+    imbalance: Tensor
 
 
 def _project(problem: Problem, x: Tensor) -> Tensor:
@@ -79,7 +81,7 @@ def assess(problem: Problem, units: Units, point: Point, polisher: Problem | Non
     rounding, root = ROUNDING[problem.space.dtype], units.gain.sqrt()
     length = torch.minimum(norm(point.x), _RUNAWAY * units.length)
     length = torch.maximum(length, _CANCELLED * units.length)
-    touching, lagrangian, feasibility = [], 0, torch.zeros_like(length)
+    touching, lagrangian, feasibility = [], torch.zeros_like(length), torch.zeros_like(length)
     for j, (f, _) in enumerate(problem.terms):
         u, p = point.u[j], point.p[j]
         if f.smooth:
@@ -88,7 +90,7 @@ def assess(problem: Problem, units: Units, point: Point, polisher: Problem | Non
         slack = point.slack(j)
         touching.append(f.value_given(u + slack, p))
         lagrangian = lagrangian - dot(p, slack)
-        size = torch.minimum(norm(u), _RUNAWAY * root[:, j] * length)
+        size = torch.minimum(norm(u), _RUNAWAY * root[:, j] * units.length)
         size = size + max(_CANCELLED, 10 * rounding) * root[:, j] * length
         feasibility = torch.maximum(feasibility, ratio(norm(slack), size))
     values = torch.stack(touching, 1)
@@ -105,5 +107,5 @@ def assess(problem: Problem, units: Units, point: Point, polisher: Problem | Non
     # A function without a value leaves only the other two measures.
     complementarity = ratio(_GAP_MARGIN * gap, size).nan_to_num(0)
     residual = torch.stack([stationarity, feasibility, complementarity]).amax(0)
-    assess.parts = (stationarity, feasibility, complementarity)
-    return Assessment(x, objective, residual.nan_to_num(torch.inf, torch.inf))
+    imbalance = (torch.maximum(feasibility, complementarity) / stationarity).nan_to_num(1)
+    return Assessment(x, objective, residual.nan_to_num(torch.inf, torch.inf), imbalance)

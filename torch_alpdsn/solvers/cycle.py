@@ -23,6 +23,9 @@ _RELAXATION = 1.8
 # The centre moves half-way (on a log scale, and by at most this factor) to this multiple of the
 # ratio of the multiplier's travel to its argument's, which balances the two in ADMM's norm.
 _LARGEST_MOVE, _BALANCE = 8.0, 2.0
+# Multipliers that are not unique keep travelling, and would drive the penalty up without end. So
+# that ratio counts for no more than the residual's imbalance, or this floor.
+_LEAST_IMBALANCE = 0.1
 # An inactive constraint keeps this share of the stiffest penalty, in case it becomes active.
 _CONSTRAINT_FLOOR = 0.02
 
@@ -35,18 +38,29 @@ class Cycle(NamedTuple):
     leftover: Tensor
 
 
-def _rebalanced(problem: Problem, units: Units, start: Point, end: Sweeper, center: Tensor, swing: Tensor) -> Tensor:
+def _rebalanced(
+    problem: Problem,
+    units: Units,
+    start: Point,
+    end: Sweeper,
+    center: Tensor,
+    swing: Tensor,
+    imbalance: Tensor,
+) -> Tensor:
     # Bounds on varying Hessians decay, so that they follow the curvature down as well as up.
     penalty = center.clone()
     penalty[:, problem.curved] /= 1 + 3 * swing[:, None]
     for j in problem.nonsmooth:
         travel = norm(end.u[j] - start.u[j]) * center[:, j]
         wish = (_BALANCE * norm(end.z[j] - start.multiplier(j)) / travel).nan_to_num(1)
+        wish = torch.minimum(wish, imbalance.clamp(min=_LEAST_IMBALANCE))
         penalty[:, j] *= wish.sqrt().clamp(1 / _LARGEST_MOVE, _LARGEST_MOVE) ** swing
     for j in problem.nonsmooth:
         if problem.terms[j].f.indicator:
             top = limited(units, (penalty * units.gain)[:, problem.nonsmooth].amax(1))
-            penalty[:, j] = penalty[:, j].clamp(min=_CONSTRAINT_FLOOR * ratio(top, units.gain[:, j]))
+            penalty[:, j] = penalty[:, j].clamp(
+                min=_CONSTRAINT_FLOOR * ratio(top, units.gain[:, j])
+            )
     return bounded(units, penalty)
 
 
@@ -62,7 +76,15 @@ class Schedule(NamedTuple):
 
 
 def run_cycle(
-    problem: Problem, work: Problem, units: Units, point: Point, center: Tensor, swing: Tensor, schedule: Schedule, clock: Clock
+    problem: Problem,
+    work: Problem,
+    units: Units,
+    point: Point,
+    center: Tensor,
+    swing: Tensor,
+    imbalance: Tensor,
+    schedule: Schedule,
+    clock: Clock,
 ) -> Cycle:
     """One cycle. As ``swing`` goes from 1 to 0 it becomes ADMM with a fixed penalty."""
     length, levels, lowest, highest, steps, recycle = schedule
@@ -81,5 +103,7 @@ def run_cycle(
         center = sweeper.penalty / factor
         if clock.expired():
             break
-    penalty = _rebalanced(problem, units, point, sweeper, center, swing)
-    return Cycle(sweeper.iterate(), penalty, sweeper.cost, torch.stack(leftovers).mean(0).to(swing.dtype))
+    penalty = _rebalanced(problem, units, point, sweeper, center, swing, imbalance)
+    return Cycle(
+        sweeper.iterate(), penalty, sweeper.cost, torch.stack(leftovers).mean(0).to(swing.dtype)
+    )

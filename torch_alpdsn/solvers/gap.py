@@ -1,4 +1,4 @@
-"""A duality gap: an upper bound on the objective's error, where a feasible dual point is at hand."""
+"""A duality gap: a bound on the objective's error, where a feasible dual point is at hand."""
 
 import torch
 from torch import Tensor
@@ -26,7 +26,11 @@ def duality_gap(problem: Problem, report: Assessment, p: tuple[Tensor, ...]) -> 
         if gauge is not None:
             duals = [dual / spread(gauge.clamp(min=1), dual) for dual in duals]
         # A norm's conjugate is zero at multipliers that a projection put in its ball.
-        costly = [j for j, (f, _) in enumerate(terms) if not f.homogeneous or f.indicator or (j == k and gauge is None)]
+        costly = [
+            j
+            for j, (f, _) in enumerate(terms)
+            if not f.homogeneous or f.indicator or (j == k and gauge is None)
+        ]
         value = -sum(terms[j].f.conjugate_value(duals[j]) for j in costly) + 0 * report.objective
         best = torch.fmax(best, value)
     rounding = 16 * torch.finfo(best.dtype).eps * report.objective.abs()

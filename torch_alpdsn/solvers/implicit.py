@@ -36,19 +36,28 @@ class Backward:
     max_time: float | None
 
 
-def solve_adjoint(problem: Problem, solution: Iterate, g: Tensor, limits: Backward) -> tuple[Tensor, Multipliers]:
+def solve_adjoint(
+    problem: Problem, solution: Iterate, g: Tensor, limits: Backward
+) -> tuple[Tensor, Multipliers]:
     point = evaluate(problem, solution.x, solution.z, newton.PENALTY_SHARE * solution.penalty)
     # Scaled so that the solution's entries are near 1, whatever the scale of the loss.
     level = solution.penalty[:, problem.nonsmooth].amax(1) if not problem.smooth else 1
     scale = spread(g.abs().flatten(1).amax(1) / level, g)
     models = [(Tangent(problem, point, j), Bound(problem, j)) for j in range(len(problem.terms))]
-    adjoint = Problem([*models, (Linear(-ratio(g, scale).nan_to_num(0, 0, 0)), Identity())], problem.space)
+    adjoint = Problem(
+        [*models, (Linear(-ratio(g, scale).nan_to_num(0, 0, 0)), Identity())], problem.space
+    )
     method = Alpdsn()
     method.polishes = False
     settings = Settings(limits.tol, limits.max_iter, Clock(limits.max_time), None, False)
-    start = Iterate(torch.zeros_like(g), (None,) * len(adjoint.terms), torch.nn.functional.pad(solution.penalty, (0, 1)))
-    result = Loop(adjoint, method, settings, [Status.RUNNING] * len(g)).run(None, start, certify=False)
-    if DEBUG: print([(h.step[0][0],int(h.work[0]),f"{float(h.residual[0]):.0e}") for h in result.history][::DEBUG])
+    start = Iterate(
+        torch.zeros_like(g),
+        (None,) * len(adjoint.terms),
+        torch.nn.functional.pad(solution.penalty, (0, 1)),
+    )
+    result = Loop(adjoint, method, settings, [Status.RUNNING] * len(g)).run(
+        None, start, certify=False
+    )
     if short := sum(code is not Status.CONVERGED for code in result.status):
         warnings.warn(
             f"The backward solve stopped short for {short} sample(s), at a residual of "
@@ -62,14 +71,13 @@ def solve_adjoint(problem: Problem, solution: Iterate, g: Tensor, limits: Backwa
     return scale * found.x, tuple(None if z is None else spread(scale, z) * z for z in found.z[:-1])
 
 
-DEBUG=0
-
-
 class _Implicit(torch.autograd.Function):
     """The solution as a function of ``F``'s value there."""
 
     @staticmethod
-    def forward(ctx: Any, saved: tuple[Tensor, Problem, Iterate, Backward], *residuals: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(
+        ctx: Any, saved: tuple[Tensor, Problem, Iterate, Backward], *residuals: Tensor
+    ) -> tuple[Tensor, Tensor]:
         x, ctx.problem, ctx.solution, ctx.limits = saved
         # The marker ties a differentiated backward pass to the inputs, and no user can alter it.
         marker = x.new_zeros(())
@@ -88,7 +96,9 @@ class _Implicit(torch.autograd.Function):
 
 class _FirstOrderOnly(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, marker: Tensor, incoming: Tensor, *gradients: Tensor) -> tuple[Tensor, ...]:
+    def forward(
+        ctx: Any, marker: Tensor, incoming: Tensor, *gradients: Tensor
+    ) -> tuple[Tensor, ...]:
         return tuple(gradient.clone() for gradient in gradients)
 
     @staticmethod
@@ -99,8 +109,10 @@ class _FirstOrderOnly(torch.autograd.Function):
         )
 
 
-def attach(problem: Problem, x: Tensor, solution: Iterate, solved: list[int], limits: Backward) -> Tensor:
-    """``x`` with its gradient in every tensor that the terms depend on; failed samples have none."""
+def attach(
+    problem: Problem, x: Tensor, solution: Iterate, solved: list[int], limits: Backward
+) -> Tensor:
+    """``x``, with a gradient for the ``solved`` samples in all that the terms depend on."""
     if not solved:
         return x
     whole, index = len(solved) == len(problem), problem.index(solved)

@@ -64,13 +64,15 @@ def _blank(problem: Problem) -> Snapshot:
     p = tuple(K.range.zeros() for _, K in problem.terms)
     z = tuple(None if f.smooth else zero for (f, _), zero in zip(problem.terms, p, strict=True))
     penalty = problem.space.reshaped(len(p)).zeros()
-    return Snapshot(Assessment(x, nan, nan), Iterate(x, z, penalty), p)
+    return Snapshot(Assessment(x, nan, nan, nan), Iterate(x, z, penalty), p)
 
 
 class Loop:
     """One solve. ``status`` holds the samples that are known to have failed."""
 
-    def __init__(self, problem: Problem, method: Method[Any], settings: Settings, status: list[Status]) -> None:
+    def __init__(
+        self, problem: Problem, method: Method[Any], settings: Settings, status: list[Status]
+    ) -> None:
         self.whole, self.method, self.settings = problem, method, settings
         self.status, self.iterations = list(status), [0] * len(problem)
         self.active = [i for i, code in enumerate(status) if code is Status.RUNNING]
@@ -80,7 +82,11 @@ class Loop:
 
     def _whole(self, part: Any, rest: Callable[[], Any]) -> Any:
         """``part`` in the places of the active samples, and ``rest()`` elsewhere."""
-        return part if len(self.active) == len(self.whole) else put(rest(), self.whole.index(self.active), part)
+        return (
+            part
+            if len(self.active) == len(self.whole)
+            else put(rest(), self.whole.index(self.active), part)
+        )
 
     def _settled(self) -> Snapshot:
         self.finished = self.finished or _blank(self.whole)
@@ -115,12 +121,17 @@ class Loop:
     def _verdict(self, run: _Running, now: Assessment, iteration: int) -> Tensor:
         """Each running sample's status, as an index into ``_CODES``."""
         point, units = run.state.point, run.units
-        runaway = (norm(point.x) > _DIVERGED * units.length) | (point.pulls.amax(1) > _DIVERGED * units.force)
+        runaway = (norm(point.x) > _DIVERGED * units.length) | (
+            point.pulls.amax(1) > _DIVERGED * units.force
+        )
         codes = torch.full_like(run.reached, _CODES.index(Status.RUNNING))
         for status, holds in (
             (Status.STALLED, iteration - run.reached > self.method.patience),
             (Status.DIVERGED, runaway & (units.length > 0)),
-            (Status.DIVERGED if iteration else Status.NONFINITE_INPUT, ~norm(point.force).isfinite()),
+            (
+                Status.DIVERGED if iteration else Status.NONFINITE_INPUT,
+                ~norm(point.force).isfinite(),
+            ),
             (Status.CONVERGED, now.residual <= self.settings.tol),
         ):
             codes = codes.masked_fill(holds, _CODES.index(status))
@@ -139,7 +150,14 @@ class Loop:
             return Status.MAX_ITER
         return Status.MAX_TIME if settings.clock.expired() else Status.RUNNING
 
-    def _advance(self, problem: Problem, run: _Running, plans: list[tuple[int, ...]], count: int, context: Context) -> State:
+    def _advance(
+        self,
+        problem: Problem,
+        run: _Running,
+        plans: list[tuple[int, ...]],
+        count: int,
+        context: Context,
+    ) -> State:
         groups = defaultdict(list)
         for position, plan in enumerate(plans):
             groups[plan].append(position)
@@ -149,7 +167,11 @@ class Loop:
         for plan, positions in groups.items():
             index = problem.index(positions)
             units, part = take((run.units, run.state), index)
-            state = put(state, index, self.method.step(problem.select(positions), units, part, plan, count, context))
+            state = put(
+                state,
+                index,
+                self.method.step(problem.select(positions), units, part, plan, count, context),
+            )
         return state
 
     def run(self, x0: Tensor | None, warm: Iterate | None, certify: bool = True) -> Result:
@@ -179,15 +201,24 @@ class Loop:
         del x, start
         while True:
             polishes = method.polishes and (iteration > 0 or context.warm)
-            report = assess(problem, units, state.point, problem.in_precision(not single_fits) if polishes else None)
-            now = Snapshot(report, Iterate(state.point.x, state.point.z, state.penalty), state.point.p)
-            state, plan = method.plan(problem, units, state, report.residual, context)
+            report = assess(
+                problem,
+                units,
+                state.point,
+                problem.in_precision(not single_fits) if polishes else None,
+            )
+            now = Snapshot(
+                report, Iterate(state.point.x, state.point.z, state.penalty), state.point.p
+            )
+            state, plan = method.plan(problem, units, state, report, context)
             run = run or _Running(units, state, now, report.residual, torch.zeros_like(state.work))
             progressed = report.residual < _PROGRESS * run.milestone
             run.state, run.reached = state, run.reached.masked_fill(progressed, iteration)
             run.milestone = torch.where(progressed, report.residual, run.milestone)
             improved = report.residual <= run.best.assessment.residual
-            rows = torch.cat([self._verdict(run, report, iteration)[:, None], improved[:, None], plan], 1).tolist()
+            rows = torch.cat(
+                [self._verdict(run, report, iteration)[:, None], improved[:, None], plan], 1
+            ).tolist()
             if any(row[1] for row in rows):
                 run.best = now if all(row[1] for row in rows) else choose(improved, now, run.best)
             for i, row in zip(self.active, rows, strict=True):
@@ -195,13 +226,17 @@ class Loop:
             self._record(iteration, steps, report, state.work)
             if settings.progress:
                 bar.update(iteration - bar.n)
-                bar.set_postfix_str(f"residual {float(report.residual.max()):.1e}, {len(rows)} running")
+                bar.set_postfix_str(
+                    f"residual {float(report.residual.max()):.1e}, {len(rows)} running"
+                )
             limit = self._limit(iteration, now)
             for i in self.active:
                 self.status[i] = limit if self.status[i] is Status.RUNNING else self.status[i]
             going = [k for k, i in enumerate(self.active) if self.status[i] is Status.RUNNING]
             if len(going) < len(self.active):
-                self.finished = self._whole(now if limit is Status.STOPPED else run.best, self._settled)
+                self.finished = self._whole(
+                    now if limit is Status.STOPPED else run.best, self._settled
+                )
                 if not going:
                     return
                 run, self.active = take(run, problem.index(going)), [self.active[k] for k in going]

@@ -8,6 +8,7 @@ from typing import Generic, TypeVar
 import torch
 from torch import Tensor
 
+from .assessment import Assessment
 from .point import Multipliers, Point
 from .problem import Problem
 from .units import Units
@@ -80,7 +81,9 @@ class Method(ABC, Generic[S]):
     @abstractmethod
     def init(self, problem: Problem, units: Units, start: Iterate, context: Context) -> S: ...
 
-    def plan(self, problem: Problem, units: Units, state: S, residual: Tensor, context: Context) -> tuple[S, Tensor]:
+    def plan(
+        self, problem: Problem, units: Units, state: S, report: Assessment, context: Context
+    ) -> tuple[S, Tensor]:
         """Take note of the residual, and describe each sample's next step by a row of integers."""
         return state, torch.zeros_like(state.work)[:, None]
 
@@ -89,6 +92,12 @@ class Method(ABC, Generic[S]):
 
     @abstractmethod
     def step(
-        self, problem: Problem, units: Units, state: S, plan: tuple[int, ...], count: int, context: Context
+        self,
+        problem: Problem,
+        units: Units,
+        state: S,
+        plan: tuple[int, ...],
+        count: int,
+        context: Context,
     ) -> S:
         """Take ``count`` iterations."""

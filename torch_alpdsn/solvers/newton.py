@@ -28,7 +28,9 @@ _BOLDNESS_RANGE = (0.1, 1e7)
 
 def damping(problem: Problem, units: Units, penalty: Tensor, boldness: Tensor) -> Damping:
     """``T``: at ``boldness`` 1 a step is about as long as a sweep, and it lengthens from there."""
-    return Damping(stiffness(problem, units, penalty) / (4 * boldness), 0.5 / (penalty * boldness[:, None]))
+    return Damping(
+        stiffness(problem, units, penalty) / (4 * boldness), 0.5 / (penalty * boldness[:, None])
+    )
 
 
 def weighted_norm(f_x: Tensor, f_z: Multipliers, metric: Damping) -> Tensor:
@@ -54,7 +56,9 @@ class KrylovSolver:
     def __call__(self, rhs: Tensor) -> Tensor:
         apply, exact, remainder = self.inverse
         limits = {"max_iter": 1 if exact else self.max_iter, "stride": self.stride}
-        self.last = cg(remainder or self.system, rhs, apply, tol=self.tol, split=bool(remainder), **limits)
+        self.last = cg(
+            remainder or self.system, rhs, apply, tol=self.tol, split=bool(remainder), **limits
+        )
         return self.last.x
 
 
@@ -84,7 +88,9 @@ def newton_step(
     tuning = tuning_for(problem)
     reduction = Reduction(problem, work, point, metric)
     inverse = preconditioner.invert_newton(reduction, problem, point)
-    solver = KrylovSolver(reduction.system, inverse, tuning.forcing, most_steps, tuning.krylov_stride)
+    solver = KrylovSolver(
+        reduction.system, inverse, tuning.forcing, most_steps, tuning.krylov_stride
+    )
     f_z = slacks(point)
     direction = reduction.solve(point.force, f_z, solver)
     before, length = weighted_norm(point.force, f_z, metric), torch.ones_like(metric.primal)
@@ -104,4 +110,6 @@ def newton_step(
         None if f is None or d is None else torch.addcmul(f, spread(metric.dual[:, j], d), d)
         for j, (f, d) in enumerate(zip(f_z, direction.z, strict=True))
     )
-    return Step(trial, growth, ratio(weighted_norm(miss_x, miss_z, metric), before), length, solver.last)
+    return Step(
+        trial, growth, ratio(weighted_norm(miss_x, miss_z, metric), before), length, solver.last
+    )

@@ -78,15 +78,25 @@ class Paper(Method[PaperState]):
         return reduction.solve(point.force, slacks(point), solver), steps[0]
 
     def step(
-        self, problem: Problem, units: Units, state: PaperState, plan: tuple[int, ...], count: int, context: Context
+        self,
+        problem: Problem,
+        units: Units,
+        state: PaperState,
+        plan: tuple[int, ...],
+        count: int,
+        context: Context,
     ) -> PaperState:
         point, new, work = state.point, state.point, state.work
         shift = (self.kappa * state.recent[:, 0]).clamp(min=torch.finfo(point.x.dtype).tiny ** 0.5)
         searching = torch.ones_like(work, dtype=torch.bool)
         while searching.any():
-            reduction = Reduction(problem, problem, point, Damping(shift, shift[:, None].expand_as(point.penalty)))
+            reduction = Reduction(
+                problem, problem, point, Damping(shift, shift[:, None].expand_as(point.penalty))
+            )
             direction, steps = self._direction(reduction, point)
-            trial = evaluate(problem, *advance(point, direction, torch.ones_like(shift)), point.penalty)
+            trial = evaluate(
+                problem, *advance(point, direction, torch.ones_like(shift)), point.penalty
+            )
             new, work = choose(searching, trial, new), work + steps * searching
             decreased = _size(trial) <= self.nu * state.recent.amax(1)
             searching = searching & ~decreased & (shift < state.number.to(shift.dtype) ** self.beta)

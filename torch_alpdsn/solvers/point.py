@@ -49,13 +49,16 @@ class Point:
 
     def jacobian(self, problem: Problem, j: int) -> Jacobian:
         if j not in self.jacobians:
-            _, self.jacobians[j] = problem.terms[j].f.resolve_conjugate(self.argument(j), self.sigma(j))
+            _, self.jacobians[j] = problem.terms[j].f.resolve_conjugate(
+                self.argument(j), self.sigma(j)
+            )
         return self.jacobians[j]
 
 
 def evaluate(problem: Problem, x: Tensor, z: Multipliers, penalty: Tensor) -> Point:
     """``F`` at ``(x, z)``; a missing multiplier counts as zero. Autograd can differentiate it."""
-    u, p, kept, jacobians = [], [], [], {}
+    u, p, jacobians = [], [], {}
+    kept: list[Tensor | None] = []
     for j, (f, K) in enumerate(problem.terms):
         u.append(K.forward(x))
         if f.smooth:

@@ -49,7 +49,9 @@ class Splitting:
         for j in self.composed:
             multiplier = z[j]
             assert multiplier is not None
-            x = torch.addcmul(x, spread(self.primal, x), self.problem.terms[j].K.adjoint(multiplier), value=-1)
+            x = torch.addcmul(
+                x, spread(self.primal, x), self.problem.terms[j].K.adjoint(multiplier), value=-1
+            )
         return x
 
     def prox(self, v: Tensor) -> Tensor:
@@ -64,7 +66,10 @@ class Splitting:
 
     def multipliers(self, before: Tensor, x: Tensor, z: Multipliers) -> Multipliers:
         """``z`` with ``g``'s multiplier brought up to date."""
-        return tuple((before - x) / spread(self.primal, x) if j == self.direct else m for j, m in enumerate(z))
+        return tuple(
+            (before - x) / spread(self.primal, x) if j == self.direct else m
+            for j, m in enumerate(z)
+        )
 
     def ascend(self, z: Multipliers, x: Tensor) -> Multipliers:
         """The dual step at ``x``."""
@@ -94,7 +99,9 @@ class SplittingState(State):
     carry: Carry
 
 
-def step_lengths(problem: Problem, fallback: Tensor, point_u: tuple[Tensor, ...], share: float, product: float) -> tuple[Tensor, Tensor]:
+def step_lengths(
+    problem: Problem, fallback: Tensor, point_u: tuple[Tensor, ...], share: float, product: float
+) -> tuple[Tensor, Tensor]:
     """``share / L``, and the dual step that makes ``primal * dual * |K|^2 = product``.
 
     Without a smooth term any primal step converges, and ``fallback`` stands for ``L``.
@@ -144,23 +151,43 @@ class _PrimalDual(Method[SplittingState]):
         before, x, z = self.move(split, carry)
         return Carry(before, x, split.descend(x), z)
 
-    def init(self, problem: Problem, units: Units, start: Iterate, context: Context) -> SplittingState:
+    def init(
+        self, problem: Problem, units: Units, start: Iterate, context: Context
+    ) -> SplittingState:
         point = evaluate(problem, start.x, start.z, start.penalty)
-        primal, dual = step_lengths(problem, 4 * stiffness(problem, units, units.penalty), point.u, self.step_size, self.product())
+        primal, dual = step_lengths(
+            problem,
+            4 * stiffness(problem, units, units.penalty),
+            point.u,
+            self.step_size,
+            self.product(),
+        )
         split = Splitting(problem, primal, dual)
         before = split.before(start.x, point.z)
         x = split.prox(before)
         work = torch.zeros_like(primal, dtype=torch.long)
-        return SplittingState(point, start.penalty, work, primal, dual, Carry(before, x, split.descend(x), point.z))
+        return SplittingState(
+            point, start.penalty, work, primal, dual, Carry(before, x, split.descend(x), point.z)
+        )
 
     def step(
-        self, problem: Problem, units: Units, state: SplittingState, plan: tuple[int, ...], count: int, context: Context
+        self,
+        problem: Problem,
+        units: Units,
+        state: SplittingState,
+        plan: tuple[int, ...],
+        count: int,
+        context: Context,
     ) -> SplittingState:
         split, carry = Splitting(problem, state.primal, state.dual), state.carry
         for _ in range(count):
             carry = self.update(split, carry)
-        point = evaluate(problem, carry.x, split.multipliers(carry.before, carry.x, carry.z), state.penalty)
-        return SplittingState(point, state.penalty, state.work + count, state.primal, state.dual, carry)
+        point = evaluate(
+            problem, carry.x, split.multipliers(carry.before, carry.x, carry.z), state.penalty
+        )
+        return SplittingState(
+            point, state.penalty, state.work + count, state.primal, state.dual, carry
+        )
 
 
 @dataclass

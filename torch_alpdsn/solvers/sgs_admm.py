@@ -46,7 +46,13 @@ class SgsAdmm(Method[State]):
         return State(evaluate(problem, start.x, start.z, penalty), penalty, work)
 
     def step(
-        self, problem: Problem, units: Units, state: State, plan: tuple[int, ...], count: int, context: Context
+        self,
+        problem: Problem,
+        units: Units,
+        state: State,
+        plan: tuple[int, ...],
+        count: int,
+        context: Context,
     ) -> State:
         x, z = sweep(problem, Direction(state.point.x, state.point.z), state.penalty[:, 0], count)
         return State(evaluate(problem, x, z, state.penalty), state.penalty, state.work + count)

@@ -38,7 +38,9 @@ class Sweeper:
     Where no exact inverse exists, each sweep takes ``steps`` conjugate-gradient steps.
     """
 
-    def __init__(self, problem: Problem, work: Problem, point: Point, steps: int, recycle: bool) -> None:
+    def __init__(
+        self, problem: Problem, work: Problem, point: Point, steps: int, recycle: bool
+    ) -> None:
         self.work, self.start, dtype = work, point.x, work.space.dtype
         self.steps, self.recycler = steps, Recycler(recycle)
         self.moving = sorted(work.nonsmooth + work.curved)
@@ -46,8 +48,12 @@ class Sweeper:
         self.z = {j: point.multiplier(j).to(dtype, copy=True) for j in self.moving}
         # Only sweeps below the data's precision may approximate, so the last ones are exact.
         self.duals = {j: _dual_map(work.terms[j].f, dtype != point.x.dtype) for j in work.nonsmooth}
-        self.hessians = {j: f.hessian(point.u[j].to(dtype)) for j, (f, _) in enumerate(work.terms) if f.quadratic}
-        offsets = (problem.terms[j].K.adjoint(point.multiplier(j) - point.p[j]) for j in work.nonsmooth)
+        self.hessians = {
+            j: f.hessian(point.u[j].to(dtype)) for j, (f, _) in enumerate(work.terms) if f.quadratic
+        }
+        offsets = (
+            problem.terms[j].K.adjoint(point.multiplier(j) - point.p[j]) for j in work.nonsmooth
+        )
         self.drift = add_all([point.force, *offsets]).to(dtype, copy=True)
         self.moved = torch.zeros_like(self.drift)
         self.penalty, self.stiffness = point.penalty, point.penalty[:, 0]
@@ -64,7 +70,9 @@ class Sweeper:
         if self.recycler.kept:
             rises = [self._uniform(penalty - self.penalty, j) for j in self.moving]
             shift = _SHIFT * (stiffness - self.stiffness)
-            self.recycler.add_to_matrix(System([terms[j] for j in self.moving], rises, shift, space))
+            self.recycler.add_to_matrix(
+                System([terms[j] for j in self.moving], rises, shift, space)
+            )
         self.penalty, self.stiffness = penalty, stiffness
         weights = [self.hessians.get(j) or self._uniform(penalty, j) for j in range(len(terms))]
         self.system = System(terms, weights, _SHIFT * stiffness, space)
@@ -76,7 +84,11 @@ class Sweeper:
         changes, r = {}, self.drift
         for j in self.moving:
             (f, K), rho = work.terms[j], weights[j].diagonal
-            p = f.gradient(self.u[j]) if f.smooth else self.duals[j](torch.addcmul(self.z[j], rho, self.u[j]), rho)
+            p = (
+                f.gradient(self.u[j])
+                if f.smooth
+                else self.duals[j](torch.addcmul(self.z[j], rho, self.u[j]), rho)
+            )
             changes[j] = p - self.z[j]
             r = r + K.adjoint(changes[j])
         if self.inverse.exact:
@@ -93,17 +105,23 @@ class Sweeper:
             if (taken := self._test_bounds(changes, images, relaxation)) is not None:
                 share = spread(taken, d)
                 d, rest = d * share, self.drift.lerp(0 * r if rest is None else rest, share)
-                images, changes = ({j: v * spread(taken, v) for j, v in part.items()} for part in (images, changes))
+                images, changes = (
+                    {j: v * spread(taken, v) for j, v in part.items()} for part in (images, changes)
+                )
         for j in self.moving:
             self.z[j].add_(changes[j], alpha=relaxation)
             self.z[j].addcmul_(weights[j].diagonal, images[j], value=-relaxation)
             self.u[j].sub_(images[j], alpha=relaxation)
         self.moved.sub_(d, alpha=relaxation)
-        self.drift = self.drift * (1 - relaxation) if rest is None else self.drift.lerp(rest, relaxation)
+        self.drift = (
+            self.drift * (1 - relaxation) if rest is None else self.drift.lerp(rest, relaxation)
+        )
         self.drift.addcmul_(self.system.shift, d, value=relaxation)
         return leftover
 
-    def _test_bounds(self, changes: dict[int, Tensor], images: dict[int, Tensor], relaxation: float) -> Tensor | None:
+    def _test_bounds(
+        self, changes: dict[int, Tensor], images: dict[int, Tensor], relaxation: float
+    ) -> Tensor | None:
         """If a step exceeds a curved term's bound, raise that and say which samples may move."""
         penalty, taken = self.penalty.clone(), torch.ones_like(self.stiffness, dtype=torch.bool)
         for j in self.work.curved:
@@ -121,5 +139,8 @@ class Sweeper:
 
     def iterate(self) -> Direction:
         """The current ``(x, z)``, in the precision of the starting point."""
-        z = (self.z[j].to(self.start.dtype, copy=True) if j in self.duals else None for j in range(len(self.work.terms)))
+        z = (
+            self.z[j].to(self.start.dtype, copy=True) if j in self.duals else None
+            for j in range(len(self.work.terms))
+        )
         return Direction(self.start + self.moved, tuple(z))

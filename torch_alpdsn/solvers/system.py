@@ -90,7 +90,9 @@ class Reduction:
         slack = {j: f.to(self.dtype) for j, f in enumerate(f_z) if f is not None}
         pulled = {j: self.coupling[j](f) for j, f in slack.items()}
         terms = self.work.terms
-        d_x = solver(add_all([-f_x.to(self.dtype), *(terms[j].K.adjoint(pulled[j]) for j in slack)]))
+        d_x = solver(
+            add_all([-f_x.to(self.dtype), *(terms[j].K.adjoint(pulled[j]) for j in slack)])
+        )
 
         def dual(j: int) -> Tensor:
             # R = r0 (I + D R / sigma), with r0 its value at D = 0, so one product serves both.

@@ -78,7 +78,7 @@ class Tangent(Function):
             self.latest = step, jacobian.map(lambda d: d, v.dtype), jacobian
         return self.latest[1](v), self.latest[2]
 
-    def slope(self, center: Tensor, away: Tensor, steep: Tensor) -> Tensor:
+    def typical_slope(self, center: Tensor, away: Tensor, steep: Tensor) -> Tensor:
         return 0 * away
 
 

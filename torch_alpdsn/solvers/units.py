@@ -44,7 +44,9 @@ class Units:
 
 
 def limited(units: Units, level: Tensor) -> Tensor:
-    return torch.where(units.curvature > 0, level.clamp(max=_DAMPING_LIMIT * units.curvature), level)
+    return torch.where(
+        units.curvature > 0, level.clamp(max=_DAMPING_LIMIT * units.curvature), level
+    )
 
 
 def stiffness(problem: Problem, units: Units, penalty: Tensor) -> Tensor:
@@ -87,7 +89,11 @@ def estimate(problem: Problem, x0: Tensor | None) -> tuple[Units, Tensor, bool]:
             ridge[:, j] *= _RIDGE_ON_X / _RIDGE
 
     def pull(j: int) -> Tensor:
-        toward = -gradients[j] if j in gradients else spread(ridge[:, j], images[j]) * (centers[j] - images[j])
+        toward = (
+            -gradients[j]
+            if j in gradients
+            else spread(ridge[:, j], images[j]) * (centers[j] - images[j])
+        )
         return terms[j].K.adjoint(toward)
 
     rhs = add_all(pull(j) for j in range(len(terms)))
@@ -100,7 +106,11 @@ def estimate(problem: Problem, x0: Tensor | None) -> tuple[Units, Tensor, bool]:
     ]
     system = System(work.terms, weights, _RIDGE_ON_X * base, work.space)
     inverse, low = work.preconditioner.invert(system), rhs.to(work.space.dtype)
-    step = inverse.apply(low) if inverse.exact else cg(system, low, inverse.apply, max_iter=_RIDGE_STEPS).x
+    step = (
+        inverse.apply(low)
+        if inverse.exact
+        else cg(system, low, inverse.apply, max_iter=_RIDGE_STEPS).x
+    )
     guess = start + step
 
     # Linear terms give a direction but no length; constraints then give the length.
@@ -121,9 +131,11 @@ def estimate(problem: Problem, x0: Tensor | None) -> tuple[Units, Tensor, bool]:
             size = torch.maximum(length * gain[:, j].sqrt(), reach[:, j])
             noise = K.range.noise()
             away = K.forward(guess) - centers[j] + spread(1e-3 * size / norm(noise), noise) * noise
-            steep = torch.where(curvature > 0, _STIFFEST[torch.float32] * ratio(base, gain[:, j]), 1e6 / norm(away))
+            steep = torch.where(
+                curvature > 0, _STIFFEST[torch.float32] * ratio(base, gain[:, j]), 1e6 / norm(away)
+            )
             steep = spread(steep.nan_to_num(1, 1).clamp(min=torch.finfo(steep.dtype).tiny), away)
-            slope = f.slope(centers[j], away, steep)
+            slope = f.typical_slope(centers[j], away, steep)
             penalty[:, j] = ratio(dot(slope, away), dot(away, away)).clamp(min=0)
             slopes[:, j] = norm(slope) * gain[:, j].sqrt()
     force = slopes.amax(1)
@@ -132,7 +144,9 @@ def estimate(problem: Problem, x0: Tensor | None) -> tuple[Units, Tensor, bool]:
     for j in problem.smooth:
         known = work.preconditioner.typical_gain(j)
         typical = typical + bends[:, j] * (gain[:, j] if known is None else known)
-    penalty = ratio(_STIFF_SHARE * typical[:, None], gain).clamp(_SLOPE_RANGE[0] * penalty, _SLOPE_RANGE[1] * penalty)
+    penalty = ratio(_STIFF_SHARE * typical[:, None], gain).clamp(
+        _SLOPE_RANGE[0] * penalty, _SLOPE_RANGE[1] * penalty
+    )
     others = (penalty * gain).amax(1)
     level = torch.where(curvature > 0, _RIDGE * curvature, ratio(force, length) / _CONSTRAINT_SHARE)
     level = torch.where(others > 0, others, torch.where(level > 0, level, 1))
@@ -140,8 +154,12 @@ def estimate(problem: Problem, x0: Tensor | None) -> tuple[Units, Tensor, bool]:
         if f.indicator:
             # A constraint that the estimate violates has to hold against the data's stiffness.
             image = guess if K.identity else K.forward(guess)
-            violation = 0 if f.factorizes else ratio(norm(image - f.prox(image)), norm(image)).clamp(max=1)
-            penalty[:, j] = ratio(torch.maximum(_CONSTRAINT_SHARE * level, violation * curvature), gain[:, j])
+            violation = (
+                0 if f.factorizes else ratio(norm(image - f.prox(image)), norm(image)).clamp(max=1)
+            )
+            penalty[:, j] = ratio(
+                torch.maximum(_CONSTRAINT_SHARE * level, violation * curvature), gain[:, j]
+            )
     units = Units(gain, curvature, length, torch.where(force > 0, force, level * length), penalty)
     units.penalty = bounded(units, penalty + bends)
     untouched = (norm(start) == 0) & finite(guess) & (not problem.curved)

@@ -52,7 +52,9 @@ def _reader(path: Path) -> Iterator[ModuleType]:
     except (FileError, MemoryError):
         raise
     except Exception as error:  # Decoders fail on damaged files in ways of their own.
-        raise FileError(f"it cannot be read ({type(error).__name__}: {error}). Check that it is whole.") from error
+        raise FileError(
+            f"it cannot be read ({type(error).__name__}: {error}). Check that it is whole."
+        ) from error
 
 
 def peek(path: Path, limits: Limits) -> Header:
@@ -85,4 +87,8 @@ def encode(document: Document, suffix: str) -> bytes:
     suffix = suffix.lower()
     if suffix == ".png":
         return _module("pictures").encode_png(document)
-    return _module("tiff").encode(document) if suffix in _TIFFS else _module("arrays").encode(document, suffix)
+    return (
+        _module("tiff").encode(document)
+        if suffix in _TIFFS
+        else _module("arrays").encode(document, suffix)
+    )

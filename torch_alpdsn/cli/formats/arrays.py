@@ -16,12 +16,19 @@ Shapes = dict[str, tuple[int, ...]]
 
 # Among several arrays, one of these names is taken without being asked for.
 _USUAL_NAMES = ("data", "image", "images", "img", "sinogram", "sino", "kspace")
-_MATLAB_NUMBERS = ("double", "single", "logical", *(f"{u}int{n}" for u in ("", "u") for n in (8, 16, 32, 64)))
+_MATLAB_NUMBERS = (
+    "double",
+    "single",
+    "logical",
+    *(f"{u}int{n}" for u in ("", "u") for n in (8, 16, 32, 64)),
+)
 
 
 def _npy_shape(file: IO[bytes]) -> tuple[int, ...] | None:
     major, _ = np.lib.format.read_magic(file)
-    reader = np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
+    reader = (
+        np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
+    )
     shape, _, dtype = reader(file)
     return shape if dtype.kind in "biufc" else None
 
@@ -35,12 +42,16 @@ def _shapes(path: Path) -> Shapes:
             # Datasets that point at other files are not followed.
             if isinstance(item, h5py.Dataset) and not item.external and not item.is_virtual:
                 numeric = item.dtype.kind in "biufc" or item.dtype.names == ("real", "imag")
-                found[name] = item.shape[:: -1 if _is_matlab(path) else 1] if numeric and item.shape else None
+                found[name] = (
+                    item.shape[:: -1 if _is_matlab(path) else 1] if numeric and item.shape else None
+                )
 
         with h5py.File(path, "r") as file:
             file.visititems(visit)
     elif _is_matlab(path):
-        found = {name: shape for name, shape, kind in scipy.io.whosmat(path) if kind in _MATLAB_NUMBERS}
+        found = {
+            name: shape for name, shape, kind in scipy.io.whosmat(path) if kind in _MATLAB_NUMBERS
+        }
     elif path.suffix.lower() == ".npz":
         with zipfile.ZipFile(path) as archive:
             for name in (name for name in archive.namelist() if name.endswith(".npy")):
@@ -58,12 +69,16 @@ def _is_matlab(path: Path) -> bool:
 
 def _pick(shapes: Shapes, key: str | None) -> str:
     if not shapes:
-        raise FileError("it holds no array of numbers. Pickled objects are never loaded; save plain arrays.")
+        raise FileError(
+            "it holds no array of numbers. Pickled objects are never loaded; save plain arrays."
+        )
     if key is not None and "" not in shapes:
         if key.strip("/") not in shapes:
             raise FileError(f"it has no array {key!r}. Set --key to one of {', '.join(shapes)}.")
         return key.strip("/")
-    images = [name for name, shape in shapes.items() if sum(n > 1 for n in shape) >= 2] or list(shapes)
+    images = [name for name, shape in shapes.items() if sum(n > 1 for n in shape) >= 2] or list(
+        shapes
+    )
     usual = [name for name in images if PurePosixPath(name).name.lower() in _USUAL_NAMES]
     if len(images) > 1 and len(usual) != 1:
         raise FileError(f"it holds several arrays: {', '.join(images)}. Choose one with --key.")
@@ -105,7 +120,10 @@ def encode(document: Document, suffix: str) -> bytes:
     if suffix == ".npy":
         np.save(out, array, allow_pickle=False)
     elif suffix == ".npz":
-        with zipfile.ZipFile(out, "w") as archive, archive.open(f"{key}.npy", "w", force_zip64=True) as member:
+        with (
+            zipfile.ZipFile(out, "w") as archive,
+            archive.open(f"{key}.npy", "w", force_zip64=True) as member,
+        ):
             np.lib.format.write_array(member, array, allow_pickle=False)
     elif suffix == ".mat":
         scipy.io.savemat(out, {PurePosixPath(key).name: array})

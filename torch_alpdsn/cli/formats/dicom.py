@@ -20,7 +20,10 @@ def peek(path: Path, limits: Limits) -> Header:
 
 def _rescale(dataset: pydicom.Dataset, frame: int) -> pydicom.Dataset:
     """The part of the header with a frame's slope and intercept; enhanced files nest them."""
-    for name, index in (("PerFrameFunctionalGroupsSequence", frame), ("SharedFunctionalGroupsSequence", 0)):
+    for name, index in (
+        ("PerFrameFunctionalGroupsSequence", frame),
+        ("SharedFunctionalGroupsSequence", 0),
+    ):
         groups = dataset.get(name)
         if groups and "PixelValueTransformationSequence" in groups[index]:
             return groups[index].PixelValueTransformationSequence[0]

@@ -28,7 +28,9 @@ class Page:
         return Page(planes[:-1], planes[-1], colours) if has_alpha else Page(planes, None, colours)
 
     def interleave(self) -> np.ndarray:
-        planes = self.pixels if self.alpha is None else np.concatenate([self.pixels, self.alpha[None]])
+        planes = (
+            self.pixels if self.alpha is None else np.concatenate([self.pixels, self.alpha[None]])
+        )
         return np.ascontiguousarray(planes[0] if len(planes) == 1 else np.moveaxis(planes, 0, -1))
 
 
@@ -90,7 +92,9 @@ def from_array(array: np.ndarray, key: str | None = None) -> Document:
     if ndim < 4:
         planes = planes[None] if last else planes.reshape(-1, 1, *planes.shape[-2:])
     colours = "rgb" if planes.shape[1] == 3 else "minisblack"
-    return Document([Page(page, None, colours) for page in planes], {"key": key, "layout": (ndim, last)})
+    return Document(
+        [Page(page, None, colours) for page in planes], {"key": key, "layout": (ndim, last)}
+    )
 
 
 def to_array(document: Document) -> np.ndarray:
@@ -98,7 +102,10 @@ def to_array(document: Document) -> np.ndarray:
     if "layout" not in document.extras:
         pages = [page.interleave() for page in document.pages]
         return pages[0] if len(pages) == 1 else np.stack(pages)
-    (ndim, last), planes = document.extras["layout"], np.stack([page.pixels for page in document.pages])
+    (ndim, last), planes = (
+        document.extras["layout"],
+        np.stack([page.pixels for page in document.pages]),
+    )
     if last:
         planes = np.moveaxis(planes, 1, -1)
         return planes[0] if ndim == 3 else planes

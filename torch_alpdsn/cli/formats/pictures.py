@@ -50,7 +50,14 @@ def read(path: Path, limits: Limits) -> Document:
         colours = "separated" if image.mode == "CMYK" else "rgb" if bands > 2 else "minisblack"
     array = upright(array, exif.pop(_ORIENTATION, 1))
     page = Page.interleaved(array, colours, has_alpha=bands in (2, 4) and colours != "separated")
-    return Document([page], {"icc": info.get("icc_profile"), "dpi": info.get("dpi"), "exif": exif.tobytes() if exif else None})
+    return Document(
+        [page],
+        {
+            "icc": info.get("icc_profile"),
+            "dpi": info.get("dpi"),
+            "exif": exif.tobytes() if exif else None,
+        },
+    )
 
 
 def _chunk(kind: bytes, body: bytes) -> bytes:
@@ -59,7 +66,11 @@ def _chunk(kind: bytes, body: bytes) -> bytes:
 
 def encode_png(document: Document) -> bytes:
     page, extras = document.pages[0], document.extras
-    fits = len(document.pages) == 1 and len(page.pixels) in (1, 3) and page.colours in ("minisblack", "rgb")
+    fits = (
+        len(document.pages) == 1
+        and len(page.pixels) in (1, 3)
+        and page.colours in ("minisblack", "rgb")
+    )
     if not fits or page.pixels.dtype not in (np.uint8, np.uint16):
         raise FileError("PNG holds one grey or RGB image of 8 or 16 bits. Write a .tif instead.")
     array = page.interleave()
@@ -69,5 +80,7 @@ def encode_png(document: Document) -> bytes:
         return data[:_PNG_HEADER_END] + profile + data[_PNG_HEADER_END:]
     names = {"icc": "icc_profile", "dpi": "dpi", "exif": "exif"}
     out = io.BytesIO()
-    Image.fromarray(array).save(out, "PNG", **{name: extras[key] for key, name in names.items() if extras.get(key)})
+    Image.fromarray(array).save(
+        out, "PNG", **{name: extras[key] for key, name in names.items() if extras.get(key)}
+    )
     return out.getvalue()

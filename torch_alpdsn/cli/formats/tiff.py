@@ -31,7 +31,9 @@ def _page(page: Any) -> Page:
     if colours == "ycbcr" and int(page.compression) in (6, 7):
         colours = "rgb"  # The JPEG decoder has converted it.
     if colours in (None, "ycbcr") or "Z" in page.axes:
-        raise FileError(f"its {page.photometric.name} pages are not supported. Convert it to grey or RGB.")
+        raise FileError(
+            f"its {page.photometric.name} pages are not supported. Convert it to grey or RGB."
+        )
     array = np.moveaxis(array, 0, -1) if page.axes.startswith("S") else array
     if colours == "palette":
         table = page.colormap.T
@@ -43,7 +45,9 @@ def _page(page: Any) -> Page:
     assert colours is not None
     one_extra = np.atleast_3d(array).shape[2] == _COLOUR_BANDS.get(colours, 1) + 1
     is_alpha = colours == "rgb" or any(kind in (1, 2) for kind in page.extrasamples)
-    return Page.interleaved(upright(array, int(page.tags.valueof("Orientation", 1))), colours, one_extra and is_alpha)
+    return Page.interleaved(
+        upright(array, int(page.tags.valueof("Orientation", 1))), colours, one_extra and is_alpha
+    )
 
 
 def read(path: Path, limits: Limits) -> Document:
@@ -52,7 +56,10 @@ def read(path: Path, limits: Limits) -> Document:
         first = pages[0]
         stored = (file.imagej_metadata or {}).get("images", len(pages))
         if stored > len(pages):
-            raise FileError(f"it lists {stored} images but has {len(pages)} pages. Save it again as a plain TIFF.")
+            raise FileError(
+                f"it lists {stored} images but has {len(pages)} pages. Save "
+                "it again as a plain TIFF."
+            )
         extras = {
             "icc": first.tags.valueof("InterColorProfile"),
             "resolution": (first.resolution, first.resolutionunit),
@@ -67,7 +74,10 @@ def encode(document: Document) -> bytes:
     big = sum(page.pixels.nbytes for page in document.pages) > 2**31
     with tifffile.TiffWriter(out, bigtiff=big) as file:
         for page in document.pages:
-            array, alpha = page.interleave(), "assocalpha" if extras.get("premultiplied") else "unassalpha"
+            array, alpha = (
+                page.interleave(),
+                "assocalpha" if extras.get("premultiplied") else "unassalpha",
+            )
             file.write(
                 array,
                 photometric=page.colours,

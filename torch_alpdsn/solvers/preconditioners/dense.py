@@ -28,7 +28,9 @@ class Dense(Preconditioner):
     @staticmethod
     def fits(terms: Sequence[Term], space: Space) -> bool:
         size = math.prod(space.shape[1:])
-        tallest = max(math.prod(shape) for shape in (space.shape, *(K.range.shape for _, K in terms)))
+        tallest = max(
+            math.prod(shape) for shape in (space.shape, *(K.range.shape for _, K in terms))
+        )
         return size <= _LARGEST_SIZE and size * tallest <= _LARGEST_ENTRIES
 
     def columns(self, j: int) -> Tensor:

@@ -52,7 +52,9 @@ class Grid(Pointwise):
         super().__init__(terms, space)
         self.tailor = tailor
         #: The total-variation term, if there is one.
-        self.variation = next((j for j, (f, K) in enumerate(terms) if K.differences and not f.smooth), None)
+        self.variation = next(
+            (j for j, (f, K) in enumerate(terms) if K.differences and not f.smooth), None
+        )
 
     @cached_property
     def _diagonalized(self) -> tuple[Basis, list[Spectrum]]:
@@ -73,7 +75,9 @@ class Grid(Pointwise):
         def leakage(option: tuple[Basis, list[Spectrum]]) -> float:
             """By Hadamard's inequality, least in the basis that diagonalises best."""
             unknown = (s.values for K, s in zip(maps, option[1], strict=True) if not K.spectrum)
-            return sum(float((s + _FAINTEST * s.mean()).log().nan_to_num(0, 0, 0).mean()) for s in unknown)
+            return sum(
+                float((s + _FAINTEST * s.mean()).log().nan_to_num(0, 0, 0).mean()) for s in unknown
+            )
 
         return min(options, key=leakage) if len(options) > 1 else options[0]
 
@@ -170,6 +174,8 @@ class Grid(Pointwise):
                 target = torch.addcmul(target, held, point.slack(k))
         weight = held + eps
         # Sums are taken about one member of each region, so that rounding does not grow with it.
-        pivot = x.new_zeros(len(labels)).scatter_reduce(0, labels, target.flatten(), "amax", include_self=False)
+        pivot = x.new_zeros(len(labels)).scatter_reduce(
+            0, labels, target.flatten(), "amax", include_self=False
+        )
         pivot = pivot.index_select(0, labels).view(x.shape)
         return pivot + pooled(weight * (target - pivot)) / pooled(weight)

@@ -75,7 +75,8 @@ class Pointwise(Preconditioner):
             mean = K.forward(soft).flatten(1).mean(1) if K.block else typical
             mean = torch.maximum(mean, reduction.damping.primal.to(mean.dtype))
             inverses[j] = reduction.of_jacobian(
-                j, lambda d, r, sigma, mean=mean: 1 / (d * (sigma + d * r) + spread(mean, d))  # type: ignore[misc]
+                j,
+                lambda d, r, sigma, mean=mean: 1 / (d * (sigma + d * r) + spread(mean, d)),  # type: ignore[misc]
             )
             covered = covered + (K.adjoint(torch.ones_like(K.range.zeros())) if K.block else 1)
         system, first = reduction.system, leaders[0]
@@ -87,7 +88,10 @@ class Pointwise(Preconditioner):
 
         def apply(r: Tensor) -> Tensor:
             inner = damp * r
-            parts = (self.terms[j].K.adjoint(m(self.terms[j].K.forward(inner))) for j, m in inverses.items())
+            parts = (
+                self.terms[j].K.adjoint(m(self.terms[j].K.forward(inner)))
+                for j, m in inverses.items()
+            )
             return torch.addcmul(damp * add_all(parts), outside, r)
 
         return Inverse(apply, False)

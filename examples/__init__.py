@@ -1,0 +1,1 @@
+"""Scripts to run from the repository's root: ``python -m examples.problems.lasso``."""
