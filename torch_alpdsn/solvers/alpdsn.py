@@ -40,6 +40,8 @@ _SWEEP_DECREASE, _NARROWING = 0.95, 0.8
 _SLOW_CYCLE = 0.6
 # Penalties that add this multiple of the data's curvature dominate it.
 _STIFF = 10
+# Sweeps with a poor linear step lose more than they gain below this share of their penalty.
+_LOWEST_INEXACT = 0.2
 # Newton keeps the penalties fixed, so it waits while one of them still rises by this factor.
 _UNSETTLED = 5
 # Linear solves that leave more than this share of their residual get more steps.
@@ -227,12 +229,11 @@ class Alpdsn(Method[HybridState]):
             evaluate(problem, *state.refuge, state.point.penalty) if row.retreat else state.point
         )
         tuning = tuning_for(problem)
+        lowest, highest = tuning.opening if row.opening else tuning.swing
+        if row.recycle and not row.opening:
+            lowest = max(lowest, _LOWEST_INEXACT)
         schedule = Schedule(
-            row.length,
-            tuning.levels,
-            *(tuning.opening if row.opening else tuning.swing),
-            row.inner,
-            bool(row.recycle),
+            row.length, tuning.levels, lowest, highest, row.inner, bool(row.recycle)
         )
         cycle = run_cycle(
             problem,

@@ -28,9 +28,14 @@ _BOLDNESS_RANGE = (0.1, 1e7)
 
 def damping(problem: Problem, units: Units, penalty: Tensor, boldness: Tensor) -> Damping:
     """``T``: at ``boldness`` 1 a step is about as long as a sweep, and it lengthens from there."""
-    return Damping(
-        stiffness(problem, units, penalty) / (4 * boldness), 0.5 / (penalty * boldness[:, None])
-    )
+    reach, limit = 2 * penalty * boldness[:, None], tuning_for(problem).bound_stiffness
+    for j in problem.nonsmooth:
+        if limit is not None and not problem.terms[j].f.factorizes:
+            capped = reach[:, j].clamp(
+                max=torch.maximum(limit * units.curvature, 2 * penalty[:, j])
+            )
+            reach[:, j] = torch.where(units.curvature > 0, capped, reach[:, j])
+    return Damping(stiffness(problem, units, penalty) / (4 * boldness), 1 / reach)
 
 
 def weighted_norm(f_x: Tensor, f_z: Multipliers, metric: Damping) -> Tensor:

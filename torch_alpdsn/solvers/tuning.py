@@ -27,6 +27,9 @@ class Tuning:
     krylov_stride: int
     #: The boldness up to which the Krylov solve can run in float32.
     single_boldness: float
+    #: Bounds hold with at most this multiple of the data's curvature, so that the spectral map
+    #: alone can precondition; ``None`` sets no limit.
+    bound_stiffness: float | None
 
 
 # Entrywise and grouped maps have kinks everywhere: each Newton step crosses some, and boldness
@@ -45,6 +48,7 @@ KINKED = Tuning(
     krylov=16,
     krylov_stride=8,
     single_boldness=300.0,
+    bound_stiffness=None,
 )
 # Spectral maps cost a factorisation each but are smooth once the rank is right. The opening raises
 # the penalty from very low, so that the rank climbs to its final value instead of falling to it.
@@ -62,8 +66,12 @@ SPECTRAL = Tuning(
     krylov=40,
     krylov_stride=5,
     single_boldness=1e6,
+    bound_stiffness=10.0,
 )
 
 
 def tuning_for(problem: Problem) -> Tuning:
-    return SPECTRAL if any(f.factorizes for f, _ in problem.terms) else KINKED
+    """Spectral where, bounds aside, every nonsmooth term is."""
+    nonsmooth = (problem.terms[j] for j in problem.nonsmooth)
+    shaping = [f for f, K in nonsmooth if f.factorizes or not (f.indicator and K.identity)]
+    return SPECTRAL if shaping and all(f.factorizes for f in shaping) else KINKED

@@ -9,6 +9,7 @@ from ...linalg.batch import Space, add_all, spread
 from ..point import Point
 from ..problem import Problem, Term
 from ..system import Reduction, System
+from ..tuning import tuning_for
 from .base import Inverse, Preconditioner
 
 # Random probes for the column norms of an operator of unknown structure: good to about 40%.
@@ -80,7 +81,8 @@ class Pointwise(Preconditioner):
             )
             covered = covered + (K.adjoint(torch.ones_like(K.range.zeros())) if K.block else 1)
         system, first = reduction.system, leaders[0]
-        if system.rest == [first] == list(reduction.jacobians) and self.terms[first].K.identity:
+        mild = len(reduction.jacobians) == 1 or tuning_for(problem).bound_stiffness is not None
+        if mild and system.rest == [first] and self.terms[first].K.identity:
             excess = system.diagonal - spread(mean, others)
             return Inverse(inverses[first], False, lambda d: excess * d)
         level = spread(torch.maximum(typical, reduction.damping.primal.to(typical.dtype)), held)
