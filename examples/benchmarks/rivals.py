@@ -21,8 +21,9 @@ from torch_alpdsn.solvers.method import Iterate
 from torch_alpdsn.solvers.point import evaluate
 from torch_alpdsn.solvers.primal_dual import Splitting
 from torch_alpdsn.solvers.problem import Problem
+from torch_alpdsn.solvers.start import estimate
 from torch_alpdsn.solvers.system import Direction
-from torch_alpdsn.solvers.units import Units, estimate
+from torch_alpdsn.solvers.units import Units
 
 from .cases import Completion, Restoration
 from .timing import Watch

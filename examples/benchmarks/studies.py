@@ -190,7 +190,7 @@ def _deblur_file(size: tuple[int, int]) -> tuple[float, int]:
     from skimage import data
 
     sharp = np.tile(data.coffee(), (8, 7, 1))[: size[0], : size[1]]
-    blurred = gaussian_filter(sharp.astype(np.float32), (1.5, 1.5, 0), mode="mirror")
+    blurred = gaussian_filter(sharp.astype(np.float32), (1.5, 1.5, 0))
     blurred += 2 * np.random.default_rng(0).standard_normal(blurred.shape, dtype=np.float32)
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "photograph.png")

@@ -53,7 +53,7 @@ def test_volume_and_plot(tmp_path):
 
 
 def test_deblur_by_deviation_and_by_kernel(tmp_path):
-    blurred = ndimage.gaussian_filter(PHOTO, 1.0, mode="mirror", radius=3)
+    blurred = ndimage.gaussian_filter(PHOTO, 1.0, radius=3)
     np.savetxt(tmp_path / "kernel.csv", 50 * op.gaussian_kernel(1.0).numpy(), delimiter=";")
     first = restored(tmp_path, "deblur", blurred, "--gaussian", 1, "--weight", 1e-4)
     assert gain(PHOTO, blurred, first) > 3
@@ -64,6 +64,14 @@ def test_deblur_by_deviation_and_by_kernel(tmp_path):
         first,
         atol=1e-3,
     )
+
+
+def test_deblur_without_assuming_edges(tmp_path):
+    blurred, truth = ndimage.gaussian_filter(PHOTO, 1.0, radius=3)[8:-8, 8:-8], PHOTO[8:-8, 8:-8]
+    x = restored(
+        tmp_path, "deblur", blurred, "--gaussian", 1, "--weight", 1e-4, "--padding", "valid"
+    )
+    assert gain(truth, blurred, x) > 3
 
 
 def test_large_images_go_channel_by_channel_with_a_weight_from_a_crop(tmp_path, monkeypatch):

@@ -48,7 +48,11 @@ def test_angles(tmp_path, text):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        ("", "no numbers"),
+        ("", "no line of numbers"),
+        ("nan\n1\n2", "line 1.*nan"),
+        ("#DIV/0!\n1", "line 1"),
+        ("1\n(2)", "line 2"),
+        ("view,angle\n1,\n2,\n3,", "1 columns"),
         ("1\n2\nthree", "line 3.*'three'"),
         ("1\nnan", "line 2"),
         ("1 2\n3\n4 5", "rows have"),

@@ -122,6 +122,9 @@ def test_warm_starts_are_opt_in_and_survive_new_shapes():
     for layer in (cold, warm, cold, warm):
         layer(B)
     assert cold.result.iterations.min() > 0 == warm.result.iterations.max()
+    warm.reset()
+    warm(B)
+    assert warm.result.iterations.min() > 0
     assert warm(B[:1, :, :5]).shape == (1, 1, 5, 12)
 
 

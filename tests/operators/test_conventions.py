@@ -54,6 +54,18 @@ def test_even_kernel_sits_alike_under_every_padding():
     assert padded[0, 0].round().nonzero().tolist() == [[0, 0], [0, 1], [1, 0], [1, 1]]
 
 
+def test_a_stack_of_kernels_is_per_channel_or_per_sample():
+    kernels = rand(2, 3, 3)
+    for x, explicit in ((randn(3, 2, 5, 5), kernels[None]), (randn(2, 3, 5, 5), kernels[:, None])):
+        assert torch.equal(op.Blur(kernels)(x), op.Blur(explicit)(x))
+
+
+def test_half_precision_passes_through():
+    x, blur = rand(1, 1, 6, 7), op.Blur.gaussian(1.0)
+    assert blur.adjoint(blur(x.bfloat16())).dtype == torch.bfloat16
+    assert relative(blur(x.bfloat16()), blur(x)) < 0.01
+
+
 def test_gaussian_is_scipys():
     x = randn(1, 1, 20, 21)
     expected = ndimage.gaussian_filter(array(x)[0, 0], 1.5, mode="mirror", radius=5)

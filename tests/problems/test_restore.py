@@ -45,7 +45,7 @@ def test_against_clarabel(seed):
             data.dtype == torch.float32
         )
         if bounds:
-            assert bounds[0] <= result.x.min() and result.x.max() <= bounds[1]
+            assert bounds[0] <= float(result.x.min()) and float(result.x.max()) <= bounds[1]
 
 
 @pytest.mark.parametrize("seed", range(20_000, 20_030))

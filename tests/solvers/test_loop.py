@@ -36,6 +36,13 @@ def test_a_bad_sample_fails_alone(method):
     assert (result.x[1] == 0.1).all()
 
 
+def test_a_bad_shared_operator_fails_every_sample():
+    with pytest.warns(alp.ConvergenceWarning):
+        result = alp.restore(blocks(2), op.Blur(torch.full((3, 3), torch.nan)), 0.1, (0, 1))
+    assert result.status == ("nonfinite_input",) * 2
+    assert (result.x == 0).all()
+
+
 def test_a_bad_kernel_fails_its_own_sample():
     kernels = op.gaussian_kernel(1.0, 3).repeat(2, 1, 1, 1)
     kernels[0, 0, 1, 1] = torch.nan

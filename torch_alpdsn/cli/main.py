@@ -145,9 +145,9 @@ def _parser() -> argparse.ArgumentParser:
     )
     deblur.add_argument(
         "--padding",
-        choices=PADDINGS[:-1],
-        default="reflect",
-        help="what lies beyond the edges (default: reflect)",
+        choices=PADDINGS,
+        default="symmetric",
+        help="what lies beyond the edges; valid assumes nothing (default: symmetric)",
     )
 
     add = _file_command(

@@ -77,6 +77,16 @@ class Deblur(Denoise):
             )
         self.blur = Blur(kernel / kernel.sum(), arguments.padding)
 
+    def solve(self, data: Tensor, setting: Any, *aside: Tensor) -> list[Solved]:
+        solved = super().solve(data, setting)
+        # With valid padding the solution has a margin that the input lacks.
+        for one in solved:
+            top, left = (
+                (a - b) // 2 for a, b in zip(one.x.shape[-2:], data.shape[-2:], strict=True)
+            )
+            one.x = one.x[..., top : top + data.shape[-2], left : left + data.shape[-1]]
+        return solved
+
 
 class Inpaint(Task):
     file_options = ("mask",)

@@ -12,10 +12,9 @@ from .errors import FileError
 from .formats.document import Limits
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
-_STARTS_WITH_NUMBER = re.compile(
-    r"""[\s"'\[(;,|]*[+-]?[.,]?\d[\d.,]*(e[+-]?\d+)?\s*($|["'\])\s;,|])""", re.IGNORECASE
-)
-_WORD = re.compile(r"[^\W\d_]{2,}")
+_SEPARATORS = re.compile(r"""[\s,;|"'\[\]]+""")
+# What spreadsheets and programs write for a missing number.
+_MISSING = re.compile(r"[+-]?(nan|inf|infinity|n/?a|null|none|#[a-z/0]+[!?]|#n/a)", re.IGNORECASE)
 _ANGLE_COLUMN = re.compile(r"angle|theta|deg|winkel", re.IGNORECASE)
 _LARGEST_FILE = 2**26
 
@@ -39,6 +38,13 @@ def _decode(raw: bytes) -> str:
         return raw.decode("cp1252", "replace")  # Digits are the same in every code page.
 
 
+def _is_data(line: str) -> bool:
+    """A first row with a bad cell must raise an error, and not pass for a header."""
+    fields = [field for field in _SEPARATORS.split(line) if field]
+    numbers = sum(bool(_NUMBER.fullmatch(field) or _MISSING.fullmatch(field)) for field in fields)
+    return 2 * numbers > len(fields)
+
+
 def _lines(path: Path) -> tuple[str, list[tuple[int, str]]]:
     """The last header line, and the numbered lines of data."""
     if path.stat().st_size > _LARGEST_FILE:
@@ -48,15 +54,15 @@ def _lines(path: Path) -> tuple[str, list[tuple[int, str]]]:
     header = ""
     lines: list[tuple[int, str]] = []
     for number, raw in enumerate(text.splitlines(), 1):
-        line = re.split("#|%|//", raw)[0].strip()
+        line = re.split(r"#(?![A-Z/0]+[!?]|N/A)|%|//", raw)[0].strip()
         if not line.strip(" \t,;|\"'[]"):
             continue
-        if lines or (_STARTS_WITH_NUMBER.match(line) and not _WORD.search(line)):
+        if lines or _is_data(line):
             lines.append((number, line))
         else:
             header = line
     if not lines:
-        raise FileError("it holds no numbers.")
+        raise FileError("it has no line of numbers alone. Remove any columns of text.")
     return header, lines
 
 
@@ -101,7 +107,7 @@ def _read(path: Path, vector: bool) -> tuple[str, list[list[float]]]:
             line = re.sub(r'"[^"]*"', lambda quoted: quoted[0].replace(",", "."), line)
         elif decimal:
             line = line.replace(",", ".")
-        fields = re.split(r"""[\s,;|"'\[\]()]+""", line)
+        fields = _SEPARATORS.split(line)
         rows.append([_parse(number, field) for field in fields if field])
     return header, rows
 
@@ -144,14 +150,14 @@ def read_vector(path: Path) -> np.ndarray:
             and len({len(row) for row in rows[:-1]}) == 1
         )
         table = np.concatenate(rows)[None] if wrapped else _rectangle(rows)
-    if 1 in table.shape:
-        return table.ravel()
     names = [
         name
         for name in re.split(r"[,;|\t]" if re.search(r"[,;|\t]", header) else r"\s", header)
         if name.strip()
     ]
     named = [k for k, name in enumerate(names) if _ANGLE_COLUMN.search(name)]
+    if 1 in table.shape and not (table.shape[1] == 1 and named == [1] and "," in header):
+        return table.ravel()
     if len(named) == 1 and len(names) == table.shape[1]:
         return table[:, named[0]]
     if table.shape[1] == 2 and _counts(table[:, 0]):

@@ -5,10 +5,19 @@ import math
 import torch
 from torch import Tensor
 
-from ..linalg.batch import total
-from .base import Conjugate, ConvexSet, Resolved, infinite_unless, negligible
+from ..linalg.batch import Space, total
+from .base import Conjugate, ConvexSet, Function, Resolved, infinite_unless, negligible
 from .jacobians import Diagonal
 from .parameters import Parameter, clip, like, nonnegative, real
+
+
+def _inwards(bound: Parameter, way: int) -> Parameter:
+    """A number as the nearest float32 that is not outside it."""
+    if isinstance(bound, Tensor):
+        return bound
+    near = torch.tensor(bound, dtype=torch.float32, device="cpu")
+    outside = way * float(near) < way * bound
+    return float(near.nextafter(near.new_tensor(way * math.inf)) if outside else near)
 
 
 class Box(ConvexSet):
@@ -31,6 +40,14 @@ class Box(ConvexSet):
                 "The bounds are crossed: no value lies between the lower and the upper one. "
                 "Give them as (lower, upper)."
             )
+
+    def restrict(self, space: Space, samples: Tensor | None) -> Function:
+        twin = super().restrict(space, samples)
+        if isinstance(twin, Box) and space.dtype == torch.float32:
+            low, high = _inwards(twin.lower, 1), _inwards(twin.upper, -1)
+            if not (isinstance(low, float) and isinstance(high, float) and low > high):
+                twin.lower, twin.upper = low, high
+        return twin
 
     def resolve(self, u: Tensor, step: Tensor) -> Resolved:
         def inside() -> Tensor:

@@ -13,6 +13,9 @@ from ..linalg.batch import Apply, Space
 
 Shape = tuple[int, ...]
 
+# FFTs and sparse products lack these precisions, so operators compute them in float32.
+_HALF = (torch.float16, torch.bfloat16)
+
 
 class Spectrum(NamedTuple):
     """The diagonal of ``K'K`` in a basis, and whether nothing lies off it."""
@@ -134,23 +137,25 @@ class Builtin(LinearOperator):
             self.register_buffer(name, as_tensor(name, value))
 
     def forward(self, x: Tensor) -> Tensor:
-        x = self._floating("x", x)
-        return self.bind(Space.of(x)).forward(x)
+        wide = self._floating("x", x)
+        return _narrowed(self.bind(Space.of(wide)).forward(wide), x)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        y = self._floating("y", y)
+        given, y = y, self._floating("y", y)
         bound = self.bind(Space.of(y)._replace(shape=self.input_shape(tuple(y.shape))))
         if bound.range.shape != tuple(y.shape):
             raise ValueError(
                 f"y has shape {tuple(y.shape)}, but {type(self).__name__} gives "
                 f"{bound.range.shape}. Pass a tensor of that shape."
             )
-        return bound.adjoint(y)
+        return _narrowed(bound.adjoint(y), given)
 
     def _floating(self, name: str, x: Tensor) -> Tensor:
         if not isinstance(x, Tensor) or x.ndim < 2:
             got = f"shape {tuple(x.shape)}" if isinstance(x, Tensor) else type(x).__name__
             raise ValueError(f"{name} must be a tensor with the batch first, got {got}.")
+        if x.dtype in _HALF:
+            return x.float()
         return x if x.is_floating_point() or x.is_complex() else x.to(torch.get_default_dtype())
 
     def require_dims(self, shape: Shape, least: int, layout: str) -> None:
@@ -159,6 +164,10 @@ class Builtin(LinearOperator):
                 f"{type(self).__name__} needs a tensor of shape {layout}, got {shape}. "
                 "Add the missing leading dimensions, as in x[None, None]."
             )
+
+
+def _narrowed(out: Tensor, given: Tensor) -> Tensor:
+    return out.to(given.dtype) if given.dtype in _HALF and not out.is_complex() else out
 
 
 def derived_adjoint(forward: Apply, y: Tensor, shape: Shape) -> Tensor:

@@ -34,7 +34,8 @@ def gaussian_kernel(
 class Blur(Builtin):
     """True convolution of ``(B, C, H, W)`` with ``kernel``, whose centre is ``(h // 2, w // 2)``.
 
-    ``kernel`` is ``(h, w)``, ``(C, h, w)`` or ``(B, C, h, w)``, where ``B`` and ``C`` may be 1.
+    ``kernel`` is ``(h, w)``, or ``(B, C, h, w)`` where ``B`` and ``C`` may be 1. A stack
+    ``(n, h, w)`` has one for each channel if there are ``n`` channels, else one for each sample.
     ``padding`` is reflect (``c b | a b c``), symmetric (``b a | a b c``), replicate, circular,
     zeros, or valid, which pads nothing and so gives ``(H - h + 1, W - w + 1)``.
     """
@@ -71,7 +72,10 @@ class Blur(Builtin):
         if space.dtype.is_complex:
             return complexified(self.bind(real_space(space), samples), space)
         self.require_dims(space.shape, 4, "(B, C, H, W)")
-        kernel = fit("kernel", self.kernel[(None,) * (4 - self.kernel.ndim)], space, samples, True)
+        kernel = self.kernel
+        if kernel.ndim == 3 and len(kernel) != space.shape[1]:
+            kernel = kernel[:, None]
+        kernel = fit("kernel", kernel[(None,) * (4 - kernel.ndim)], space, samples, True)
         if kernel.shape[1] not in (1, space.shape[1]):
             raise ValueError(
                 f"kernel has {kernel.shape[1]} channels and the image {space.shape[1]}. Give one "

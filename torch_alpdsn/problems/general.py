@@ -19,8 +19,6 @@ from ..operators.pointwise import Block
 from ..solvers.result import Result
 from .common import Job, Options, entry_point, warn_if_unconverged, working_data
 
-Pairs = list[tuple[Function, Builtin]]
-
 
 class _Blocks:
     """Several unknowns laid end to end in one tensor; a single one keeps its shape."""

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._checks import broadcasts, positive, require_broadcast
 from ..functions import L1, Box, Function, GroupL2, SquaredError
-from ..functions.parameters import Parameter, nonnegative
+from ..functions.parameters import Parameter, nonnegative, real
 from ..linalg.batch import Space
 from ..operators import Gradient, Identity, Wavelet
 from ..operators import complex as complex_pairs
@@ -56,13 +56,10 @@ def box(bounds: Bounds, shape: tuple[int, ...]) -> list[tuple[Function, Builtin]
         return []
     if all(bound is None for bound in require_pair(bounds)):
         return []
-    checked = Box(*bounds)
-    return [
-        (
-            Box(*(per_pixel("bounds", bound, shape) for bound in (checked.lower, checked.upper))),
-            Identity(),
-        )
-    ]
+    lower, upper = (
+        b if b is None else per_pixel("bounds", real("bounds", b), shape) for b in bounds
+    )
+    return [(Box(lower, upper), Identity())]
 
 
 def _regularizer(

@@ -43,8 +43,7 @@ class Admm(Method[State]):
             penalty[:, problem.nonsmooth] = positive("penalty", self.penalty)
         elif problem.nonsmooth:
             penalty[:, problem.nonsmooth] = penalty[:, problem.nonsmooth].amax(1, keepdim=True)
-        work = torch.zeros(len(problem), dtype=torch.long, device=problem.space.device)
-        return State(evaluate(problem, start.x, start.z, penalty), penalty, work)
+        return State.at(problem, start, penalty)
 
     def sweeper(self, problem: Problem, units: Units, state: State) -> Sweeper:
         sweeper = Sweeper(problem, problem, state.point, self.cg_steps, recycle=False)

@@ -22,7 +22,7 @@ from .point import Multipliers, evaluate
 from .preconditioners import Dense
 from .problem import Problem
 from .tuning import Tuning, tuning_for
-from .units import Units, stiffness
+from .units import Units, added_curvature, stiffness
 
 # Cycles lengthen by half each time, as the error that is left gets slower.
 _CYCLE_GROWTH, _LONGEST_CYCLE = 1.5, 320
@@ -184,7 +184,7 @@ class Alpdsn(Method[HybridState]):
     ) -> tuple[HybridState, Tensor]:
         small, tuning = math.prod(problem.space.shape[1:]) <= _SMALL, tuning_for(problem)
         s, retreat = self._review(tuning, state, report.residual, context.tol, small)
-        added = (s.penalty * units.gain)[:, problem.nonsmooth].sum(1)
+        added = added_curvature(problem, units, s.penalty).sum(1)
         # Poor linear steps spoil stationarity too, and a softer penalty would only make them worse.
         telling = (s.leftover < _SOUND_SWEEP) | (added > _STIFF * units.curvature)
         telling = telling & ~s.in_newton & ~retreat & (s.cycles > 0)
@@ -250,7 +250,7 @@ class Alpdsn(Method[HybridState]):
         # Recycling stops if the first cycle hardly needs it, and resumes for good if others do.
         recycle = state.recycle | (cycle.leftover > _SOUND_SWEEP)
         recycle = torch.where(state.cycles == 0, cycle.leftover > _SOUND_SWEEP / 2, recycle)
-        unsettled = (cycle.penalty > _UNSETTLED * state.penalty)[:, problem.nonsmooth].any(1)
+        unsettled = ((cycle.penalty > _UNSETTLED * state.penalty) & problem.is_nonsmooth).any(1)
         return replace(
             state,
             point=evaluate(problem, *cycle.iterate, newton.PENALTY_SHARE * cycle.penalty),

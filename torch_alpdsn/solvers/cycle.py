@@ -16,7 +16,7 @@ from .point import Point
 from .problem import Problem
 from .sweeps import Sweeper
 from .system import Direction
-from .units import Units, bounded, limited, stiffness
+from .units import Units, added_curvature, bounded, limited, stiffness
 
 # Closer to 2, the oscillation that each change of penalty excites outlasts its level.
 _RELAXATION = 1.8
@@ -26,6 +26,8 @@ _LARGEST_MOVE, _BALANCE = 8.0, 2.0
 # Multipliers that are not unique keep travelling, and would drive the penalty up without end. So
 # that ratio counts for no more than the residual's imbalance, or this floor.
 _LEAST_IMBALANCE = 0.1
+# Bounds on varying Hessians fall by this each cycle, to follow the curvature down as well as up.
+_BOUND_DECAY = 4.0
 # An inactive constraint keeps this share of the stiffest penalty, in case it becomes active.
 _CONSTRAINT_FLOOR = 0.02
 
@@ -47,9 +49,9 @@ def _rebalanced(
     swing: Tensor,
     imbalance: Tensor,
 ) -> Tensor:
-    # Bounds on varying Hessians decay, so that they follow the curvature down as well as up.
     penalty = center.clone()
-    penalty[:, problem.curved] /= 1 + 3 * swing[:, None]
+    for j in problem.curved:
+        penalty[:, j] /= _BOUND_DECAY**swing
     for j in problem.nonsmooth:
         travel = norm(end.u[j] - start.u[j]) * center[:, j]
         wish = (_BALANCE * norm(end.z[j] - start.multiplier(j)) / travel).nan_to_num(1)
@@ -57,7 +59,7 @@ def _rebalanced(
         penalty[:, j] *= wish.sqrt().clamp(1 / _LARGEST_MOVE, _LARGEST_MOVE) ** swing
     for j in problem.nonsmooth:
         if problem.terms[j].f.indicator:
-            top = limited(units, (penalty * units.gain)[:, problem.nonsmooth].amax(1))
+            top = limited(units, added_curvature(problem, units, penalty).amax(1))
             penalty[:, j] = penalty[:, j].clamp(
                 min=_CONSTRAINT_FLOOR * ratio(top, units.gain[:, j])
             )
@@ -89,8 +91,7 @@ def run_cycle(
     """One cycle. As ``swing`` goes from 1 to 0 it becomes ADMM with a fixed penalty."""
     length, levels, lowest, highest, steps, recycle = schedule
     sweeper = Sweeper(problem, work, point, steps, recycle)
-    exponent = torch.zeros_like(center)
-    exponent[:, problem.nonsmooth] = swing[:, None]
+    exponent = swing[:, None] * problem.is_nonsmooth
     leftovers = []
     for level in range(levels):
         factor = (lowest * (highest / lowest) ** (level / (levels - 1))) ** exponent

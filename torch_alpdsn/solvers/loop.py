@@ -16,7 +16,8 @@ from .gap import duality_gap
 from .method import Clock, Context, Iterate, Method, State
 from .problem import Problem
 from .result import Record, Result, Status
-from .units import Units, estimate
+from .start import estimate
+from .units import Units
 
 # Progress means a residual below this share of the last one that counted.
 _PROGRESS = 0.95
@@ -78,7 +79,6 @@ class Loop:
         self.active = [i for i, code in enumerate(status) if code is Status.RUNNING]
         self.history: list[Record] = []
         self.finished: Snapshot | None = None
-        self.units: Units | None = None
 
     def _whole(self, part: Any, rest: Callable[[], Any]) -> Any:
         """``part`` in the places of the active samples, and ``rest()`` elsewhere."""
@@ -186,65 +186,83 @@ class Loop:
         gap = duality_gap(self.whole, final.assessment, final.multipliers) if certify else None
         return self._result(final, gap)
 
-    def _iterate(self, x0: Tensor | None, warm: Iterate | None, bar: Any) -> None:
-        method, settings, problem = self.method, self.settings, self.whole.select(self.active)
+    def _begin(
+        self, x0: Tensor | None, warm: Iterate | None
+    ) -> tuple[Problem, Units, State, Context]:
+        problem = self.whole.select(self.active)
         if len(problem) < len(self.whole):
             x0, warm = take((x0, warm), self.whole.index(self.active))
         units, x, single_fits = estimate(problem, x0)
         start = Iterate(x, (None,) * len(problem.terms), units.penalty)
         if warm is not None:
-            penalty = torch.where(warm.penalty > 0, warm.penalty, units.penalty)
-            start = dataclasses.replace(warm, penalty=penalty)
-        context = Context(settings.tol, settings.clock, single_fits, warm is not None)
-        state, run = method.init(problem, units, start, context), None
+            start = dataclasses.replace(
+                warm, penalty=torch.where(warm.penalty > 0, warm.penalty, units.penalty)
+            )
+        context = Context(self.settings.tol, self.settings.clock, single_fits, warm is not None)
+        return problem, units, self.method.init(problem, units, start, context), context
+
+    def _snapshot(self, problem: Problem, units: Units, state: State, context: Context) -> Snapshot:
+        # A cold start has no active set to polish on to.
+        polishes = self.method.polishes and (bool(self.history) or context.warm)
+        polisher = problem.in_precision(not context.single_fits) if polishes else None
+        point = state.point
+        return Snapshot(
+            assess(problem, units, point, polisher),
+            Iterate(point.x, point.z, state.penalty),
+            point.p,
+        )
+
+    def _review(
+        self, problem: Problem, run: _Running, now: Snapshot, iteration: int, context: Context
+    ) -> list[tuple[int, ...]]:
+        """Update the best points and the statuses, with one transfer; return the method's plans."""
+        residual = now.assessment.residual
+        run.state, plan = self.method.plan(problem, run.units, run.state, now.assessment, context)
+        progressed = residual < _PROGRESS * run.milestone
+        run.reached = run.reached.masked_fill(progressed, iteration)
+        run.milestone = torch.where(progressed, residual, run.milestone)
+        improved = residual <= run.best.assessment.residual
+        rows = torch.column_stack(
+            [self._verdict(run, now.assessment, iteration), improved, plan]
+        ).tolist()
+        if any(row[1] for row in rows):
+            run.best = now if all(row[1] for row in rows) else choose(improved, now, run.best)
+        for i, row in zip(self.active, rows, strict=True):
+            self.status[i], self.iterations[i] = _CODES[row[0]], iteration
+        return [tuple(row[2:]) for row in rows]
+
+    def _retire(self, run: _Running, now: Snapshot, limit: Status) -> list[int]:
+        """Keep the results of samples that have ended; return the positions of the others."""
+        for i in self.active:
+            self.status[i] = limit if self.status[i] is Status.RUNNING else self.status[i]
+        going = [k for k, i in enumerate(self.active) if self.status[i] is Status.RUNNING]
+        if len(going) < len(self.active):
+            self.finished = self._whole(now if limit is Status.STOPPED else run.best, self._settled)
+            self.active = [self.active[k] for k in going]
+        return going
+
+    def _iterate(self, x0: Tensor | None, warm: Iterate | None, bar: Any) -> None:
+        problem, units, state, context = self._begin(x0, warm)
+        now = self._snapshot(problem, units, state, context)
+        run = _Running(units, state, now, now.assessment.residual, torch.zeros_like(state.work))
         iteration, steps = 0, ["start"] * len(problem)
-        del x, start
+        del state  # Large images have no room for a stale copy.
         while True:
-            polishes = method.polishes and (iteration > 0 or context.warm)
-            report = assess(
-                problem,
-                units,
-                state.point,
-                problem.in_precision(not single_fits) if polishes else None,
-            )
-            now = Snapshot(
-                report, Iterate(state.point.x, state.point.z, state.penalty), state.point.p
-            )
-            state, plan = method.plan(problem, units, state, report, context)
-            run = run or _Running(units, state, now, report.residual, torch.zeros_like(state.work))
-            progressed = report.residual < _PROGRESS * run.milestone
-            run.state, run.reached = state, run.reached.masked_fill(progressed, iteration)
-            run.milestone = torch.where(progressed, report.residual, run.milestone)
-            improved = report.residual <= run.best.assessment.residual
-            rows = torch.cat(
-                [self._verdict(run, report, iteration)[:, None], improved[:, None], plan], 1
-            ).tolist()
-            if any(row[1] for row in rows):
-                run.best = now if all(row[1] for row in rows) else choose(improved, now, run.best)
-            for i, row in zip(self.active, rows, strict=True):
-                self.status[i], self.iterations[i] = _CODES[row[0]], iteration
-            self._record(iteration, steps, report, state.work)
-            if settings.progress:
+            plans = self._review(problem, run, now, iteration, context)
+            self._record(iteration, steps, now.assessment, run.state.work)
+            if self.settings.progress:
                 bar.update(iteration - bar.n)
                 bar.set_postfix_str(
-                    f"residual {float(report.residual.max()):.1e}, {len(rows)} running"
+                    f"residual {float(now.assessment.residual.max()):.1e}, {len(plans)} running"
                 )
-            limit = self._limit(iteration, now)
-            for i in self.active:
-                self.status[i] = limit if self.status[i] is Status.RUNNING else self.status[i]
-            going = [k for k, i in enumerate(self.active) if self.status[i] is Status.RUNNING]
-            if len(going) < len(self.active):
-                self.finished = self._whole(
-                    now if limit is Status.STOPPED else run.best, self._settled
-                )
-                if not going:
-                    return
-                run, self.active = take(run, problem.index(going)), [self.active[k] for k in going]
-                smaller = problem.select(going)
-                problem.release()
-                problem, units = smaller, run.units
-            plans = [tuple(rows[k][2:]) for k in going]
-            count = min(method.stride, settings.max_iter - iteration)
-            del now, report, state
-            state = self._advance(problem, run, plans, count, context)
-            iteration, steps = iteration + count, [method.label(plan) for plan in plans]
+            going = self._retire(run, now, self._limit(iteration, now))
+            if not going:
+                return
+            if len(going) < len(problem):
+                larger, problem = problem, problem.select(going)
+                run, plans = take(run, larger.index(going)), [plans[k] for k in going]
+                larger.release()
+            count = min(self.method.stride, self.settings.max_iter - iteration)
+            run.state = self._advance(problem, run, plans, count, context)
+            iteration, steps = iteration + count, [self.method.label(plan) for plan in plans]
+            now = self._snapshot(problem, run.units, run.state, context)

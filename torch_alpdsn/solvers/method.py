@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .assessment import Assessment
-from .point import Multipliers, Point
+from .point import Multipliers, Point, evaluate
 from .problem import Problem
 from .units import Units
 
@@ -51,6 +51,11 @@ class State:
     penalty: Tensor
     #: Sweeps and Krylov steps so far.
     work: Tensor
+
+    @staticmethod
+    def at(problem: Problem, start: Iterate, penalty: Tensor) -> "State":
+        work = torch.zeros(len(problem), dtype=torch.long, device=problem.space.device)
+        return State(evaluate(problem, start.x, start.z, penalty), penalty, work)
 
 
 @dataclass(frozen=True)

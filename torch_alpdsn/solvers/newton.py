@@ -18,6 +18,8 @@ from .units import Units, stiffness
 # F is evaluated with this share of the sweeps' penalty. Larger ones predict the active set from
 # too far ahead and make the steps diverge.
 PENALTY_SHARE = 0.15
+# At boldness 1, the primal and dual steps are these multiples of a sweep's.
+_PRIMAL_REACH, _DUAL_REACH = 4, 2
 # A step is halved, at most this often, while the residual grows by more than this factor.
 _HALVINGS, _GROWTH_LIMIT = 3, 2.0
 # Boldness leaps after a step that the linear model predicted to within the first share. It creeps
@@ -27,15 +29,15 @@ _BOLDNESS_RANGE = (0.1, 1e7)
 
 
 def damping(problem: Problem, units: Units, penalty: Tensor, boldness: Tensor) -> Damping:
-    """``T``: at ``boldness`` 1 a step is about as long as a sweep, and it lengthens from there."""
-    reach, limit = 2 * penalty * boldness[:, None], tuning_for(problem).bound_stiffness
+    """``T``, which falls as ``boldness`` rises and so lets the steps lengthen."""
+    reach, limit = _DUAL_REACH * penalty * boldness[:, None], tuning_for(problem).bound_stiffness
     for j in problem.nonsmooth:
         if limit is not None and not problem.terms[j].f.factorizes:
             capped = reach[:, j].clamp(
-                max=torch.maximum(limit * units.curvature, 2 * penalty[:, j])
+                max=torch.maximum(limit * units.curvature, _DUAL_REACH * penalty[:, j])
             )
             reach[:, j] = torch.where(units.curvature > 0, capped, reach[:, j])
-    return Damping(stiffness(problem, units, penalty) / (4 * boldness), 1 / reach)
+    return Damping(stiffness(problem, units, penalty) / (_PRIMAL_REACH * boldness), 1 / reach)
 
 
 def weighted_norm(f_x: Tensor, f_z: Multipliers, metric: Damping) -> Tensor:

@@ -61,6 +61,10 @@ class Problem:
         return self._parts[key]
 
     @cached_property
+    def is_nonsmooth(self) -> Tensor:
+        return torch.tensor([not f.smooth for f, _ in self.terms], device=self.space.device)
+
+    @cached_property
     def _single(self) -> "Problem":
         return Problem(self.pairs, self.space._replace(dtype=torch.float32), self.samples)
 

@@ -38,12 +38,10 @@ class SgsAdmm(Method[State]):
 
     def init(self, problem: Problem, units: Units, start: Iterate, context: Context) -> State:
         if self.penalty is None:
-            inverse = 10 * units.penalty[:, problem.nonsmooth[:1]]
+            inverse = units.penalty[:, problem.nonsmooth[:1]]
         else:
             inverse = torch.full_like(units.penalty[:, :1], 1 / positive("penalty", self.penalty))
-        penalty = inverse.expand_as(units.penalty)
-        work = torch.zeros(len(problem), dtype=torch.long, device=problem.space.device)
-        return State(evaluate(problem, start.x, start.z, penalty), penalty, work)
+        return State.at(problem, start, inverse.expand_as(units.penalty))
 
     def step(
         self,

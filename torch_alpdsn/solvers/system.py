@@ -58,6 +58,10 @@ class Direction(NamedTuple):
     z: Multipliers
 
 
+def _weight(d: Tensor, r: Tensor, sigma: Tensor) -> Tensor:
+    return d * (sigma + d * r)
+
+
 class Reduction:
     """``(J + T) d = -F`` with the multipliers eliminated, in the precision of ``work``.
 
@@ -69,21 +73,27 @@ class Reduction:
         self.work, self.dtype = work, work.space.dtype
         self.jacobians = {j: point.jacobian(problem, j) for j in problem.nonsmooth}
         self.penalty, self.damping = point.penalty, damping
-        self.coupling = {j: self.of_jacobian(j, lambda d, r, sigma: d * r) for j in self.jacobians}
+        self.coupling = {j: self._of_jacobian(j, lambda d, r, sigma: d * r) for j in self.jacobians}
         weights = [
-            f.hessian(point.u[j].to(self.dtype))
-            if f.smooth
-            else self.of_jacobian(j, lambda d, r, sigma: d * (sigma + d * r))
+            f.hessian(point.u[j].to(self.dtype)) if f.smooth else self._of_jacobian(j, _weight)
             for j, (f, _) in enumerate(work.terms)
         ]
         self.system = System(work.terms, weights, damping.primal, work.space)
 
-    def of_jacobian(self, j: int, formula: Callable[[Tensor, Tensor, Tensor], Tensor]) -> Symmetric:
+    def _of_jacobian(
+        self, j: int, formula: Callable[[Tensor, Tensor, Tensor], Tensor]
+    ) -> Symmetric:
         def g(d: Tensor) -> Tensor:
             sigma, tau = spread(self.penalty[:, j], d), spread(self.damping.dual[:, j], d)
             return formula(d, sigma / (1 - d + sigma * tau), sigma)
 
         return self.jacobians[j].map(g, self.dtype)
+
+    def shifted_inverse(self, j: int, shift: Tensor) -> Symmetric:
+        """The inverse of term ``j``'s weight plus a per-sample ``shift``."""
+        return self._of_jacobian(
+            j, lambda d, r, sigma: 1 / (_weight(d, r, sigma) + spread(shift, d))
+        )
 
     def solve(self, f_x: Tensor, f_z: Multipliers, solver: Apply) -> Direction:
         """``d``, given ``solver`` for the reduced system."""

@@ -57,43 +57,39 @@ class Pointwise(Preconditioner):
         whole = [j for j in found if self.terms[j].K.isometry]
         return whole[:1] or [j for j in found if self.terms[j].K.block]
 
-    def invert_newton(self, reduction: Reduction, problem: Problem, point: Point) -> Inverse:
-        leaders = self.leaders(reduction)
-        if not leaders:
-            return self.invert(reduction.system)
-        others = self.diagonal(reduction.system, leaders).expand(self.space.shape)
-        # Entries that another term holds fixed are far stiffer than the rest: scale them apart.
+    def _split_diagonal(self, reduction: Reduction, leaders: list[int]) -> tuple[Tensor, Tensor]:
+        """The other terms' diagonal: its soft part, and that of entries held by nonsmooth terms."""
+        system = reduction.system
+        others = self.diagonal(system, leaders).expand(self.space.shape)
         held = torch.zeros_like(others)
-        for j in set(reduction.jacobians) - set(reduction.system.rest):
-            diagonal = self.terms[j].K.diagonal
-            assert diagonal is not None
-            held = held + diagonal(reduction.system.weights[j].diagonal)
-        soft = (others - held).clamp(min=0)
-        typical, inverses = soft.flatten(1).mean(1), {}
-        covered = torch.zeros_like(others)
-        for j in leaders:
-            K = self.terms[j].K
-            mean = K.forward(soft).flatten(1).mean(1) if K.block else typical
-            mean = torch.maximum(mean, reduction.damping.primal.to(mean.dtype))
-            inverses[j] = reduction.of_jacobian(
-                j,
-                lambda d, r, sigma, mean=mean: 1 / (d * (sigma + d * r) + spread(mean, d)),  # type: ignore[misc]
-            )
-            covered = covered + (K.adjoint(torch.ones_like(K.range.zeros())) if K.block else 1)
-        system, first = reduction.system, leaders[0]
+        for j, (_, K) in enumerate(self.terms):
+            if j in reduction.jacobians and j not in system.rest and K.diagonal:
+                held = held + K.diagonal(system.weights[j].diagonal)
+        return torch.maximum(others - held, system.shift), held
+
+    def invert_newton(self, reduction: Reduction, problem: Problem, point: Point) -> Inverse:
+        """Each leader's weight plus the mean of the rest, inverted in the leader's own basis."""
+        system, leaders = reduction.system, self.leaders(reduction)
+        if not leaders:
+            return self.invert(system)
+        soft, held = self._split_diagonal(reduction, leaders)
+        level, maps = spread(soft.flatten(1).mean(1), soft), [self.terms[j].K for j in leaders]
+        inverses = [
+            reduction.shifted_inverse(j, (K.forward(soft) if K.block else soft).flatten(1).mean(1))
+            for j, K in zip(leaders, maps, strict=True)
+        ]
         mild = len(reduction.jacobians) == 1 or tuning_for(problem).bound_stiffness is not None
-        if mild and system.rest == [first] and self.terms[first].K.identity:
-            excess = system.diagonal - spread(mean, others)
-            return Inverse(inverses[first], False, lambda d: excess * d)
-        level = spread(torch.maximum(typical, reduction.damping.primal.to(typical.dtype)), held)
-        damp, outside = (level / (level + held)).sqrt(), (1 - covered) / others
+        if mild and system.rest == leaders and maps[0].identity:
+            excess = system.diagonal - level
+            return Inverse(inverses[0], False, lambda d: excess * d)
+        # Held entries are far stiffer than the rest, and are scaled apart.
+        damp = (level / (level + held)).sqrt()
+        covered = sum(K.adjoint(K.range.zeros() + 1) if K.block else 1 for K in maps)
+        outside = (1 - covered) / (soft + held)
 
         def apply(r: Tensor) -> Tensor:
             inner = damp * r
-            parts = (
-                self.terms[j].K.adjoint(m(self.terms[j].K.forward(inner)))
-                for j, m in inverses.items()
-            )
+            parts = (K.adjoint(m(K.forward(inner))) for K, m in zip(maps, inverses, strict=True))
             return torch.addcmul(damp * add_all(parts), outside, r)
 
         return Inverse(apply, False)

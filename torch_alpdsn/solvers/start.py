@@ -1,0 +1,153 @@
+"""A cold start: a ridge estimate of ``x``, and from it the problem's units and first penalties."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..linalg.batch import add_all, choose, dot, finite, norm, ratio, spread
+from ..linalg.krylov import cg
+from .problem import Problem
+from .system import System, uniform
+from .units import STIFFEST, Units, bounded, gains
+
+# In the ridge estimate, nonsmooth terms pull to their centres with this share of the data's
+# curvature. Terms on x itself pull less, as they would only shrink it.
+_RIDGE, _RIDGE_ON_X = 0.1, 1e-3
+_RIDGE_STEPS = 3
+# Float32 can hold the squares of sizes within this many decades of 1.
+_SINGLE_DECADES = 10
+# Slopes are read this far (relative to its size) from the estimate, which may sit on a kink; and
+# with no curvature to go by, they are cut off at the second value.
+_JITTER, _STEEPEST = 1e-3, 1e6
+# A first penalty is this multiple of the data's typical stiffness, kept within these multiples
+# of its term's slope over its argument.
+_STIFF_SHARE, _SLOPE_RANGE = 2.0, (2.5, 25.0)
+# A constraint's first penalty, as a share of the stiffness of the other terms.
+_CONSTRAINT_SHARE = 0.1
+
+
+class Start(NamedTuple):
+    units: Units
+    x: Tensor
+    #: Whether float32 has the range for this problem.
+    single_fits: bool
+
+
+class _Survey:
+    """The terms at the given point. Per-term quantities are ``(B, terms)``."""
+
+    def __init__(self, problem: Problem, x0: Tensor | None) -> None:
+        self.problem, terms = problem, problem.terms
+        self.images = [K.range.zeros() if x0 is None else K.forward(x0) for _, K in terms]
+        self.centers = [f.center(K.range.zeros()) for f, K in terms]
+        self.gradients = {j: terms[j].f.gradient(self.images[j]) for j in problem.smooth}
+        self.gain = gains(problem)
+        #: The mean of each smooth term's Hessian.
+        self.bends = torch.zeros_like(self.gain)
+        for j in problem.smooth:
+            self.bends[:, j] = terms[j].f.hessian(self.images[j]).mean()
+        self.curvature = (self.bends * self.gain).sum(1)
+        self.reach = torch.stack([norm(center) for center in self.centers], 1)
+
+    def ridge_step(self) -> tuple[Tensor, bool]:
+        """The step to the ridge estimate, and whether float32 can represent the problem."""
+        problem, base = self.problem, torch.where(self.curvature > 0, self.curvature, 1)
+        ridge, pulls = ratio(base[:, None].expand(self.gain.shape), self.gain), []
+        for j, (f, K) in enumerate(problem.terms):
+            ridge[:, j] *= _RIDGE_ON_X if K.identity or K.block else _RIDGE
+            if f.smooth:
+                pulls.append(K.adjoint(-self.gradients[j]))
+            else:
+                offset = self.centers[j] - self.images[j]
+                pulls.append(K.adjoint(spread(ridge[:, j], offset) * offset))
+        rhs = add_all(pulls)
+        sizes = torch.column_stack([self.gain, base, norm(rhs), norm(rhs) / base])
+        fits = not ((sizes > 0) & (sizes.log10().abs() > _SINGLE_DECADES)).any()
+        work = problem.in_precision(not fits)
+        weights = [
+            f.hessian(self.images[j].to(work.space.dtype))
+            if f.smooth
+            else uniform(ridge[:, j], K.range)
+            for j, (f, K) in enumerate(work.terms)
+        ]
+        system = System(work.terms, weights, _RIDGE_ON_X * base, work.space)
+        inverse, rhs = work.preconditioner.invert(system), rhs.to(work.space.dtype)
+        if inverse.exact:
+            return inverse.apply(rhs), fits
+        return cg(system, rhs, inverse.apply, max_iter=_RIDGE_STEPS).x, fits
+
+    def sized(self, guess: Tensor) -> Tensor:
+        """Linear terms give a direction but no length; the other terms' centres then give that."""
+        if not self.problem.smooth:
+            return guess
+        given = ratio(self.reach, self.gain.sqrt()).amax(1)
+        length = torch.where(given > 0, given, guess[0].numel() ** 0.5)
+        return choose(self.curvature > 0, guess, guess * spread(ratio(length, norm(guess)), guess))
+
+    def slopes(self, guess: Tensor) -> tuple[Tensor, Tensor]:
+        """Each term's slope over its argument, and the force that it exerts; 0 for constraints."""
+        secants, forces = torch.zeros_like(self.gain), torch.zeros_like(self.gain)
+        for j, (f, K) in enumerate(self.problem.terms):
+            root = self.gain[:, j].sqrt()
+            if f.smooth:
+                forces[:, j] = norm(self.gradients[j]) * root
+            elif not f.indicator:
+                noise, size = K.range.noise(), torch.maximum(norm(guess) * root, self.reach[:, j])
+                away = (
+                    K.forward(guess)
+                    - self.centers[j]
+                    + spread(_JITTER * size / norm(noise), noise) * noise
+                )
+                steep = STIFFEST[torch.float32] * ratio(self.curvature, self.gain[:, j])
+                steep = torch.where(self.curvature > 0, steep, _STEEPEST / norm(away))
+                steep = steep.nan_to_num(1, 1).clamp(min=torch.finfo(steep.dtype).tiny)
+                slope = f.typical_slope(self.centers[j], away, spread(steep, away))
+                secants[:, j] = ratio(dot(slope, away), dot(away, away)).clamp(min=0)
+                forces[:, j] = norm(slope) * root
+        return secants, forces
+
+    def typical_stiffness(self, work: Problem) -> Tensor:
+        """Near the curvature where the data are stiff at most frequencies (CT); tiny for a blur."""
+        typical = torch.zeros_like(self.curvature)
+        for j in work.smooth:
+            known = work.preconditioner.typical_gain(j)
+            typical = typical + self.bends[:, j] * (self.gain[:, j] if known is None else known)
+        return typical
+
+    def holding(self, j: int, guess: Tensor) -> Tensor:
+        """The stiffness that constraint ``j`` needs against the data, by how far it is violated."""
+        f, K = self.problem.terms[j]
+        if f.factorizes:
+            return torch.zeros_like(self.curvature)
+        image = K.forward(guess)
+        return ratio(norm(image - f.prox(image)), norm(image)).clamp(max=1) * self.curvature
+
+
+def estimate(problem: Problem, x0: Tensor | None) -> Start:
+    """Samples start at the estimate unless ``x0`` gives them a point other than zero."""
+    survey, start = _Survey(problem, x0), problem.space.zeros() if x0 is None else x0
+    gain, curvature = survey.gain, survey.curvature
+    step, fits = survey.ridge_step()
+    guess = survey.sized(start + step)
+    secants, forces = survey.slopes(guess)
+    length, force = norm(guess), forces.amax(1)
+
+    stiff = _STIFF_SHARE * survey.typical_stiffness(problem.in_precision(not fits))
+    penalty = ratio(stiff[:, None], gain).clamp(
+        _SLOPE_RANGE[0] * secants, _SLOPE_RANGE[1] * secants
+    )
+    # Constraints follow the other penalties; failing those, the curvature or the forces.
+    level = (penalty * gain).amax(1)
+    for fallback in (_RIDGE * curvature, ratio(force, length) / _CONSTRAINT_SHARE, 1):
+        level = torch.where(level > 0, level, fallback)
+    for j in (j for j, (f, _) in enumerate(problem.terms) if f.indicator):
+        penalty[:, j] = ratio(
+            torch.maximum(_CONSTRAINT_SHARE * level, survey.holding(j, guess)), gain[:, j]
+        )
+
+    units = Units(gain, curvature, length, torch.where(force > 0, force, level * length), penalty)
+    units.penalty = bounded(units, penalty + survey.bends)
+    # The estimate might lie outside the domain of a smooth function that is not quadratic.
+    untouched = (norm(start) == 0) & finite(guess) & (not problem.curved)
+    return Start(units, choose(untouched, guess, start), fits)
