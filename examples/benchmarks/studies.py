@@ -18,7 +18,7 @@ import torch_alpdsn as alp
 from torch_alpdsn.cli.main import main as command
 
 from . import cases
-from .reference import differences
+from .reference import as_matrix, differences
 from .timing import now
 
 _OPERATOR_CALLS = ("fft", "addmv", "addmm", "aten::mm", "aten::bmm")
@@ -36,17 +36,18 @@ def _peak_bytes() -> int:
     )
 
 
-def _measured(call: Callable[[], object], threads: int) -> tuple[object, int, int]:
+def _measured(call: Callable[[], object], threads: int, warm: bool) -> tuple[object, int, int]:
     torch.set_num_threads(threads)
-    alp.restore(*cases.deblur("camera", 0.025, "circular", size=(32, 32)).arguments())
+    if warm:
+        alp.restore(*cases.deblur("camera", 0.025, "circular", size=(32, 32)).arguments())
     before = _peak_bytes()
     return call(), _peak_bytes() - before, _peak_bytes()
 
 
-def _in_new_process(call: Callable[[], object]) -> tuple[object, int, int]:
+def _in_new_process(call: Callable[[], object], warm: bool = True) -> tuple[object, int, int]:
     """The call's value, the resident memory that it added, and the process's peak."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
-        return pool.submit(_measured, call, torch.get_num_threads()).result()
+        return pool.submit(_measured, call, torch.get_num_threads(), warm).result()
 
 
 def _deblur(side: int) -> tuple[float, int]:
@@ -142,33 +143,36 @@ def gradients(quick: bool) -> Iterator[str]:
     )
 
 
-def layers(quick: bool) -> Iterator[str]:
+def _against_cvxpylayers(name: str, case: cases.Restoration) -> Iterator[str]:
     import cvxpy as cp
     from cvxpylayers.torch import CvxpyLayer
 
-    side = 24 if quick else 64
-    case, x, data = cases.denoise(False, (side, side)), cp.Variable(side**2), cp.Parameter(side**2)
-    variation = sum(cp.norm1(D @ x) for D in differences((1, side, side)))
-    problem = cp.Problem(
-        cp.Minimize(cp.sum_squares(x - data) / 2 + case.weight / 255 * variation), [x >= 0, x <= 1]
-    )
-    layer, b = CvxpyLayer(problem, [data], [x]), (case.b / 255).requires_grad_()
+    # In units of 255, where its solver does best.
+    shape, weight, b = case.truth.shape[1:], case.weight / 255, (case.b / 255).requires_grad_()
+    x, data = cp.Variable(b.numel()), cp.Parameter(b.numel())
+    variation = sum(cp.norm1(D @ x) for D in differences(shape))
+    objective = cp.sum_squares(as_matrix(case.A, shape) @ x - data) / 2 + weight * variation
+    layer = CvxpyLayer(cp.Problem(cp.Minimize(objective), [x >= 0, x <= 1]), [data], [x])
 
     def gradient(solve: Callable[[], torch.Tensor]) -> torch.Tensor:
         return torch.autograd.grad((solve().view(b.shape) - case.truth / 255).square().sum(), b)[0]
 
-    ours = partial(alp.restore, b, None, case.weight / 255, (0, 1))
-    exact = gradient(lambda: ours(tol=1e-10).x)
-    yield (
-        f"| denoising {side}x{side} | forward and backward | error of the gradient |\n|---|---|---|"
-    )
-    for name, solve in (
+    ours = partial(alp.restore, b, case.A, weight, (0, 1))
+    exact = gradient(lambda: ours(tol=1e-9).x)
+    for solver, solve in (
         ("ALPDSN", lambda: ours().x),
-        ("cvxpylayers, defaults", lambda: layer(b.flatten())[0]),
-        ("cvxpylayers, eps 1e-8", lambda: layer(b.flatten(), solver_args={"eps": 1e-8})[0]),
+        ("cvxpylayers", lambda: layer(b.flatten())[0]),
     ):
         seconds, found = _timed(partial(gradient, solve))
-        yield f"| {name} | {seconds:.2f} s | {float((found - exact).norm() / exact.norm()):.0e} |"
+        error = float((found - exact).norm() / exact.norm())
+        yield f"| {name}, {solver} | {seconds:.2f} s | {error:.0e} |"
+
+
+def layers(quick: bool) -> Iterator[str]:
+    size = (24, 24) if quick else (64, 64)
+    yield f"| {size[0]}x{size[1]} | forward and backward | error of the gradient |\n|---|---|---|"
+    yield from _against_cvxpylayers("denoise", cases.denoise(False, size))
+    yield from _against_cvxpylayers("deblur", cases.deblur("camera", 0.025, "symmetric", size=size))
 
 
 def corrections(quick: bool) -> Iterator[str]:
@@ -205,7 +209,7 @@ def _deblur_file(size: tuple[int, int]) -> tuple[float, int]:
 
 def photograph(quick: bool) -> Iterator[str]:
     size = (60, 80) if quick else (3000, 4000)
-    (seconds, code), _, peak = _in_new_process(partial(_deblur_file, size))
+    (seconds, code), _, peak = _in_new_process(partial(_deblur_file, size), warm=False)
     yield (
         f"`alpdsn deblur` on a colour photograph of {size[0]}x{size[1]}: {seconds:.0f} s, a "
         f"peak of {peak / 1e9:.1f} GB, exit code {code}."

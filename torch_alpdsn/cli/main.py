@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import os
 import sys
 import warnings
 from collections.abc import Callable, Sequence
@@ -234,6 +235,8 @@ def _run(arguments: argparse.Namespace) -> int:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Exit with 0 if every file converged, 1 if some did not, 2 on bad usage, 130 on Ctrl-C."""
+    # Huge pages halve the time of large images on a CPU, most of which goes to page faults.
+    os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
     words = list(sys.argv[1:] if argv is None else argv)
     # argparse would take a range with a negative start, such as -60:60, for an option.
     if "--angles" in words[:-1]:

@@ -1,5 +1,6 @@
 """``denoise``, ``deblur`` and ``inpaint``: commands whose output has their input's form."""
 
+import dataclasses
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,7 @@ from ..problems.complete import complete
 from . import formats, tables
 from .errors import FileError, UsageError
 from .formats.document import Document
-from .tasks import Loaded, Sample, Solved, Task, per_sample, value_range, with_pixels
+from .tasks import Loaded, Sample, Solved, Task, per_sample, value_range, with_pixels, worst
 
 # A large image's weight is chosen on a central square of this side.
 _WEIGHT_CROP = 384
@@ -56,11 +57,10 @@ class Denoise(Task):
             per_sample(self.restore(c, self.blur, setting, weight), weight)
             for c in data.split(1, 1)
         ]
-        merged = []
-        for parts in zip(*channels, strict=True):
-            merged.append(max(parts, key=lambda part: (part.status != "converged", part.residual)))
-            merged[-1].x = np.concatenate([part.x for part in parts])
-        return merged
+        return [
+            dataclasses.replace(worst(parts), x=np.concatenate([part.x for part in parts]))
+            for parts in zip(*channels, strict=True)
+        ]
 
 
 class Deblur(Denoise):

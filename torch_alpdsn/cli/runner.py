@@ -21,7 +21,7 @@ from .errors import FileError, UsageError
 from .formats.document import Header
 from .planning import Item
 from .storage import Entry, Report, fingerprint, remove_drafts, write_atomically
-from .tasks import Loaded, Sample, Solved, Task
+from .tasks import Loaded, Sample, Solved, Task, worst
 
 # A CPU gains nothing from batches that outgrow its cache.
 _CPU_BATCH_VALUES, _LARGEST_BATCH = 2**18, 64
@@ -183,7 +183,7 @@ class Runner:
         for _, outcome in sorted(file.solved.items()):
             if isinstance(outcome, FileError):
                 raise outcome
-            if Status(outcome.status.split(":")[0]).failed:
+            if outcome.status.failed:
                 raise FileError(f"its status is {outcome.status}")
             solved.append(outcome)
         data = formats.encode(file.loaded.finish([one.x for one in solved]), item.output.suffix)
@@ -202,20 +202,18 @@ class Runner:
                 [plots.Row({"input": given, "result": solved[k].x}, solved[k].trace)]
             )
             write_atomically(Path(f"{item.output}{planning.PLOT_SUFFIX}"), picture)
-        worst = max(solved, key=lambda one: (one.status != "converged", one.residual))
-        status, _, advice = worst.status.partition(": ")
-        if advice:
-            self._say(
-                f"{item.source}: written, but not converged ({status}). Try a looser "
-                "--tol or a longer --max-time."
-            )
+        least = worst(solved)
+        advice = None
+        if least.status is not Status.CONVERGED:
+            advice = "Try a looser --tol, a larger --weight or a longer --max-time."
+            self._say(f"{item.source}: written, but not converged ({least.status.value}). {advice}")
         self.counts["not converged" if advice else "restored"] += 1
         self.report.append(
-            self._entry(item, status, advice or None)
+            self._entry(item, least.status.value, advice)
             | {
                 "output": item.output.relative_to(self.folder).as_posix(),
                 "weight": float(np.median([one.weight for one in solved])),
-                "residual": worst.residual if math.isfinite(worst.residual) else None,
+                "residual": least.residual if math.isfinite(least.residual) else None,
                 "iterations": max(one.iterations for one in solved),
                 "time": round(file.seconds, 3),
                 "settings": self.settings,

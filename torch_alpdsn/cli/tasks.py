@@ -3,7 +3,7 @@
 import dataclasses
 from abc import ABC, abstractmethod
 from argparse import Namespace
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..operators import Wavelet
 from ..problems.restore import restore
-from ..solvers.result import Result
+from ..solvers.result import Result, Status
 from . import formats
 from .errors import FileError, UsageError
 from .formats.document import Document, Header, Limits
@@ -47,12 +47,16 @@ class Solved:
     """One sample's solution and report."""
 
     x: np.ndarray
-    status: str
+    status: Status
     weight: float
     residual: float
     iterations: int
     #: (seconds, residual) at each iteration.
     trace: list[tuple[float, float]]
+
+
+def worst(outcomes: Iterable[Solved]) -> Solved:
+    return max(outcomes, key=lambda one: (one.status is not Status.CONVERGED, one.residual))
 
 
 def per_sample(result: Result, weight: Any) -> list[Solved]:
@@ -69,7 +73,7 @@ def per_sample(result: Result, weight: Any) -> list[Solved]:
     return [
         Solved(
             x.cpu().numpy(),
-            str(result.status[i]),
+            result.status[i],
             weights[i],
             float(result.residual[i]),
             int(result.iterations[i]),

@@ -31,8 +31,9 @@ METHODS: dict[str, type[Method[Any]]] = {
     method.name: method for method in (Alpdsn, Paper, Admm, Pd3o, Pdfp, CondatVu)
 }
 DEFAULT_TOL = {torch.float64: 1e-5, torch.float32: 1e-4}
-# The forward solve's active set limits a gradient's accuracy before this does.
-_BACKWARD_SLACK = 10
+# From the default tolerance up, the active set is itself wrong enough to move a gradient by about
+# 1%, and the backward solve stops at a residual that adds as much. Below, it follows tol.
+_ROUGH_BACKWARD_TOL, _BACKWARD_SLACK = 1e-3, 10
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -208,8 +209,13 @@ class Job:
             callback and (lambda result: callback(self.present(result))),
             bool(options.get("progress")),
         )
+        rough = settings.tol >= DEFAULT_TOL[torch.float64]
         limits = implicit.Backward(
-            option("backward_tol", positive, _BACKWARD_SLACK * settings.tol),
+            option(
+                "backward_tol",
+                positive,
+                _ROUGH_BACKWARD_TOL if rough else _BACKWARD_SLACK * settings.tol,
+            ),
             option("backward_max_iter", count, Alpdsn.default_max_iter),
             settings.clock.limit,
         )
