@@ -28,7 +28,7 @@ def run(output: Path, device: torch.device, quiet: bool) -> int:
     rows, converged = [], True
     for name, pixels, A, noise, weight in (
         ("CT from 50 views", phantom[None], scan, 0.17, 0.1),
-        ("Deblurring", photograph, op.Blur.gaussian(2.0), 1 / 255, 1e-4),
+        ("Deblurring", photograph, op.Blur.gaussian(2.0, padding="symmetric"), 1 / 255, 1e-4),
     ):
         truth = torch.from_numpy(pixels)[None].to(device, dtype)
         b = A(truth)
@@ -44,7 +44,7 @@ def run(output: Path, device: torch.device, quiet: bool) -> int:
             f"{name}: {before:.2f} dB -> {after:.2f} dB in "
             f"{history[-1].time:.2f} s, {result.status[0]}"
         )
-        images = {f"{name}: {label}, {before:.1f} dB": given, f"ALPDSN, {after:.1f} dB": result.x}
+        images = {f"{name}\n{label}, {before:.1f} dB": given, f"ALPDSN, {after:.1f} dB": result.x}
         rows.append(
             plots.Row(
                 {title: image[0].cpu().numpy() for title, image in images.items()},
