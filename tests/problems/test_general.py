@@ -273,8 +273,9 @@ def test_a_smooth_function_with_a_restricted_domain():
     )
 
 
-def test_the_papers_dual_of_restoration():
-    A, D, b = op.Blur.gaussian(0.7, 3), op.Gradient(), blocks(1, 7, 8)
+@pytest.mark.parametrize("b", [blocks(1, 7, 8), *(rand(1, 1, 6, 6, seed=k) for k in range(4))])
+def test_the_papers_dual_of_restoration(b):
+    A, D = op.Blur.gaussian(0.7, 3), op.Gradient()
     primal = alp.restore(b, A, 0.05, (0, 0.9), tol=1e-10)
     blocks_ = [
         (fn.SquaredError(b).conjugate(), A.T),
@@ -302,6 +303,7 @@ def test_the_papers_dual_of_completion():
 HOPELESS = {
     "infeasible": [fn.L1(), fn.Box(0, 1), (fn.Point(10.0), op.Matrix(torch.ones(1, 4)))],
     "barely infeasible": [fn.SquaredError(), fn.Box(0, 1), fn.Box(1.001, 2)],
+    "zero operator": [fn.L1(), (fn.Point(1.0), op.Matrix(torch.zeros(1, 4)))],
     "unbounded": [fn.Linear(-1.0), fn.Box(0, None)],
     "unbounded norm": [fn.Linear(1.01), fn.L1(1.0)],
     "both": [

@@ -112,7 +112,7 @@ class Function:
 
     def center(self, zeros: Tensor) -> Tensor:
         """A point that the function favours, from which the solver reads the problem's scale."""
-        return zeros
+        return zeros if self.smooth or self.factorizes else self.prox(zeros)
 
     def typical_slope(self, center: Tensor, away: Tensor, steep: Tensor) -> Tensor:
         """A typical subgradient at ``center + away``, of at most ``steep * away``."""
@@ -170,9 +170,6 @@ class ConvexSet(Function):
 
     def value_given(self, u: Tensor, subgradient: Tensor) -> Tensor:
         return u.new_zeros(len(u))
-
-    def center(self, zeros: Tensor) -> Tensor:
-        return self.prox(zeros)
 
     def gauge(self, u: Tensor) -> Tensor | None:
         """For a ball, the least ``t`` that puts ``u / t`` in it."""

@@ -92,7 +92,11 @@ def assess(problem: Problem, units: Units, point: Point, polisher: Problem | Non
         lagrangian = lagrangian - dot(p, slack)
         size = torch.minimum(norm(u), _RUNAWAY * root[:, j] * units.length)
         size = size + max(_CANCELLED, 10 * rounding) * root[:, j] * length
-        feasibility = torch.maximum(feasibility, ratio(norm(slack), size))
+        miss = norm(slack)
+        if f.indicator:
+            # An infeasible constraint's multiplier grows until rounding hides the violation.
+            miss = miss + torch.finfo(p.dtype).eps * norm(p) / point.penalty[:, j]
+        feasibility = torch.maximum(feasibility, ratio(miss, torch.where(size > 0, size, miss)))
     values = torch.stack(touching, 1)
     x, reported = _report(problem, polisher, point, values)
 

@@ -127,7 +127,7 @@ class Loop:
         codes = torch.full_like(run.reached, _CODES.index(Status.RUNNING))
         for status, holds in (
             (Status.STALLED, iteration - run.reached > self.method.patience),
-            (Status.DIVERGED, runaway & (units.length > 0)),
+            (Status.DIVERGED, runaway),
             (
                 Status.DIVERGED if iteration else Status.NONFINITE_INPUT,
                 ~norm(point.force).isfinite(),

@@ -78,6 +78,9 @@ class Tangent(Function):
             self.latest = step, jacobian.map(lambda d: d, v.dtype), jacobian
         return self.latest[1](v), self.latest[2]
 
+    def center(self, zeros: Tensor) -> Tensor:
+        return zeros
+
     def typical_slope(self, center: Tensor, away: Tensor, steep: Tensor) -> Tensor:
         return 0 * away
 
