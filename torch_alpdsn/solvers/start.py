@@ -131,8 +131,11 @@ def estimate(problem: Problem, x0: Tensor | None) -> Start:
     step, fits = survey.ridge_step()
     guess = survey.sized(start + step)
     secants, forces = survey.slopes(guess)
-    # With no scale in sight, entries of 1 stand in; a length of zero would measure nothing.
     length, force = norm(guess), forces.amax(1)
+    for j, (f, K) in enumerate(problem.terms):
+        if f.indicator and K.identity:  # No feasible x is shorter than the set's nearest point.
+            length = torch.maximum(length, survey.reach[:, j])
+    # With no scale in sight, entries of 1 stand in; a length of zero would measure nothing.
     length = length.masked_fill(length == 0, guess[0].numel() ** 0.5)
 
     stiff = _STIFF_SHARE * survey.typical_stiffness(problem.in_precision(not fits))
