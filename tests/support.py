@@ -10,7 +10,7 @@ import torch
 
 from examples.benchmarks import cases
 
-DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
+DEVICE = cases.DEVICE
 
 
 def randn(*shape, seed=0, dtype=torch.float64):

@@ -8,11 +8,12 @@ from torch import Tensor, nn
 from .._checks import as_tensor
 from ..functions import Box
 from ..functions.parameters import nonnegative
+from ..operators.base import Holder
 from ..operators.custom import as_operator
 from ..problems.restore import Bounds, require_pair
 
 
-class Weighted(nn.Module):
+class Weighted(Holder):
     """A module with a weight and bounds. Each trains if it is given as an ``nn.Parameter``."""
 
     raw_weight: Any
@@ -32,11 +33,8 @@ class Weighted(nn.Module):
         self._keep("upper", upper)
 
     def _keep(self, name: str, value: Any) -> None:
-        if value is None or isinstance(value, nn.Parameter):
-            setattr(self, name, value)
-        else:
-            tensor = as_tensor(name, value)
-            self.register_buffer(name, tensor if tensor.is_floating_point() else tensor.double())
+        tensor = None if value is None else as_tensor(name, value)
+        self.hold(name, tensor if tensor is None or tensor.is_floating_point() else tensor.double())
 
     def _keep_operator(self, name: str, operator: Any) -> None:
         setattr(self, name, None if operator is None else as_operator(name, operator))

@@ -60,6 +60,17 @@ class Map:
         return self.gram(x) if self.gram else self.adjoint(self.forward(x))
 
 
+class Holder(nn.Module):
+    """A module whose tensors may be given as parameters or as plain data."""
+
+    def hold(self, name: str, value: Any) -> None:
+        """Keep a tensor so that it follows ``.to()``, and trains if it is a parameter."""
+        if value is None or isinstance(value, nn.Parameter):
+            setattr(self, name, value)
+        else:
+            self.register_buffer(name, as_tensor(name, value))
+
+
 class LinearOperator(nn.Module):
     """A linear map of batches. A subclass needs only ``forward``; the adjoint is then derived.
 
@@ -119,7 +130,7 @@ class LinearOperator(nn.Module):
         return self + -other
 
 
-class Builtin(LinearOperator):
+class Builtin(LinearOperator, Holder):
     """An operator that is defined by its :class:`Map`, for any dtype and any part of a batch."""
 
     def bind(self, space: Space, samples: Tensor | None = None) -> Map:
@@ -128,13 +139,6 @@ class Builtin(LinearOperator):
 
     def input_shape(self, output_shape: Shape) -> Shape:
         return output_shape
-
-    def hold(self, name: str, value: Any) -> None:
-        """Keep a tensor so that it follows ``.to()``, and trains if it is a parameter."""
-        if value is None or isinstance(value, nn.Parameter):
-            setattr(self, name, value)
-        else:
-            self.register_buffer(name, as_tensor(name, value))
 
     def forward(self, x: Tensor) -> Tensor:
         wide = self._floating("x", x)

@@ -177,11 +177,10 @@ class RestorationTerms:
             options: Options = {
                 "tol": _SEARCH_TOL,
                 "max_iter": _SEARCH_MAX_ITER,
+                "max_time": clock.remaining(),
                 "warm_start": warm,
             }
-            return self.job(weight.view(layout), data).run(
-                {**options, "max_time": clock.remaining()}
-            )
+            return self.job(weight.view(layout), data).run(options)
 
         pictorial = self.target.ndim >= 4 and not self.dtype.is_complex
         data = self.target.detach().nan_to_num(0, 0, 0)
