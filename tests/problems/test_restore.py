@@ -66,10 +66,16 @@ def test_gap_bounds_the_error_far_from_the_optimum(A, bounds, iterations):
     assert error <= result.gap < torch.inf
 
 
-def test_newton_gains_the_last_digits_on_ct():
+def test_the_phantom_is_reconstructed_in_few_products():
     case = cases.ct("phantom", 0.1)
     result = alp.restore(case.b.to(DEVICE), *case.arguments()[1:], tol=1e-8)
     assert psnr(result.x.cpu(), case.truth) >= 35
+    assert result.history[-1].work < 600
+
+
+def test_newton_gains_the_last_digits_on_ct():
+    case = cases.ct("camera", 0.1)
+    result = alp.restore(case.b.to(DEVICE), *case.arguments()[1:], tol=1e-8)
     last_sweeps = max(k for k, record in enumerate(result.history) if record.step != ("newton",))
     assert (
         min(record.residual for record in result.history[: last_sweeps + 1]) > 1e4 * result.residual

@@ -95,7 +95,7 @@ def test_float32_needs_no_float64(name):
 
 
 def test_at_most_one_wait_in_five_krylov_steps(monkeypatch):
-    case, tolist = cases.ct("phantom", 0.1, size=48), torch.Tensor.tolist
+    case, tolist = cases.ct("camera", 0.05, size=64), torch.Tensor.tolist
     with Watch() as watch:
 
         def counted(tensor):
@@ -103,7 +103,7 @@ def test_at_most_one_wait_in_five_krylov_steps(monkeypatch):
             return tolist(tensor)
 
         monkeypatch.setattr(torch.Tensor, "tolist", counted)
-        result = alp.restore(*case.arguments())
+        result = alp.restore(*case.arguments(), tol=1e-7)
     assert any(record.step == ("newton",) for record in result.history)
     assert watch.waits <= int(result.history[-1].work) / 5
     with Watch() as watch:

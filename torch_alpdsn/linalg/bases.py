@@ -2,11 +2,12 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 
 import torch
 from torch import Tensor
 
-from .batch import Space
+from .batch import Apply, Space, spread
 
 # Up to this length a cosine transform is faster as a matrix product than through the FFT.
 _LONGEST_MATRIX_AXIS = 512
@@ -21,6 +22,7 @@ class Basis(ABC):
     """
 
     edge: str
+    periodic = False
     frequencies: list[Tensor]
 
     def __init__(self, space: Space, dims: int) -> None:
@@ -39,6 +41,14 @@ class Basis(ABC):
     def filter(self, x: Tensor, gain: Tensor) -> Tensor:
         return self.synthesize(self.analyze(x) * gain)
 
+    def inverse(self, shift: Tensor, parts: Iterable[tuple[Tensor, Tensor]]) -> Apply:
+        """The inverse of ``shift + sum level * spectrum``; shift and levels are per sample."""
+        symbol = shift = shift.to(self.space.dtype).view(-1, *[1] * (len(self.space.shape) - 1))
+        for level, spectrum in parts:
+            symbol = torch.addcmul(symbol, spread(level, shift), spectrum)
+        gain = symbol.reciprocal()
+        return lambda r: self.filter(r, gain)
+
     def response(self, kernel: Tensor, origin: tuple[int, int]) -> list[Tensor]:
         """The frequency responses of a 2-D kernel that this basis cannot tell apart."""
         phases = []
@@ -54,7 +64,7 @@ class Basis(ABC):
 class Fourier(Basis):
     """Periodic edges, on half the spectrum."""
 
-    edge = "circular"
+    edge, periodic = "circular", True
 
     def __init__(self, space: Space, dims: int) -> None:
         super().__init__(space, dims)
@@ -71,7 +81,7 @@ class Fourier(Basis):
 class ComplexFourier(Basis):
     """Periodic edges, for complex images held as ``(B, C, 2, H, W)``."""
 
-    edge = "complex"
+    edge, periodic = "complex", True
 
     def __init__(self, space: Space, dims: int) -> None:
         super().__init__(space, dims)

@@ -40,3 +40,24 @@ def largest_eigenvalue(matrix: Apply, start: Tensor, steps: int) -> Tensor:
         vector = ratio(start, spread(norm(start), start))
         start = matrix(vector)
     return ratio(dot(start, start), dot(vector, start))
+
+
+def largest_ratio(matrix: Apply, inverse: Apply, start: Tensor, steps: int) -> Tensor:
+    """Per sample, Lanczos' estimate from below of the top eigenvalue of ``inverse(matrix(.))``."""
+    small = start.new_zeros(len(start), steps + 1, steps + 1)
+    rest, previous = start, torch.zeros_like(start)
+    least = torch.finfo(start.dtype).eps ** 0.5
+    for k in range(steps):
+        vector = inverse(rest)
+        size = dot(rest, vector).relu().sqrt()
+        # Past a breakdown, all further rows are zero.
+        size = size * (size > least * small[:, 0, 0])
+        if k:
+            small[:, k, k - 1] = size
+        gain = spread(ratio(torch.ones_like(size), size), start)
+        vector, current = gain * vector, gain * rest
+        image = matrix(vector)
+        small[:, k, k] = dot(vector, image)
+        rest = image - spread(small[:, k, k], start) * current - spread(size, start) * previous
+        previous = current
+    return torch.linalg.eigvalsh(small.nan_to_num(0, 0, 0))[:, -1]

@@ -12,6 +12,8 @@ from .batch import Apply, ratio
 _GRAM_ACCURACY_POWER = 0.6
 # A tracked subspace has this many directions to spare, and pays up to this share of all of them.
 _SPARE, _TRACKED_SHARE = 8, 0.4
+# For matrices up to this multiple of the threshold, a float32 Gram matrix places it to about 0.5%.
+_SINGLE_GRAM = 300
 
 
 class Factors(NamedTuple):
@@ -79,18 +81,23 @@ def multiplier(factors: Factors, hermitian: Tensor, skew: Tensor, rest: Tensor) 
     """
     rank = rest.shape[-2]
     left, right = factors.left, factors.right
-    kept, dropped = left[..., :rank].contiguous(), left[..., rank:].contiguous()
-    kept_h, left_h, right_h = (m.mH.resolve_conj() for m in (kept, left, right))
+    kept, kept_right, dropped_right = left[..., :rank], right[..., :rank, :], right[..., rank:, :]
+    kept_h, left_h, kept_right_h, dropped_right_h = (
+        m.mH.resolve_conj().contiguous() for m in (kept, left, kept_right, dropped_right)
+    )
     same, swapped = (hermitian + skew) / 2, (hermitian - skew) / 2
     same_less_rest = same - rest
 
     def apply(matrices: Tensor) -> Tensor:
         projected = kept_h @ matrices
-        rows = projected @ right_h
-        columns = (left_h @ (matrices @ right_h[..., :rank])).mH
-        top = (same_less_rest * rows + swapped * columns) @ right + rest * projected
-        side = (same * columns + swapped * rows)[..., rank:].mH
-        return torch.cat([kept, dropped @ side], -1) @ torch.cat([top, right[..., :rank, :]], -2)
+        # The first r columns of U^H G V, transposed, and the rest of its first r rows.
+        columns = (left_h @ (matrices @ kept_right_h)).mH
+        corner, rows = columns[..., :rank].mH, projected @ dropped_right_h
+        beside = same_less_rest[..., rank:] * rows + swapped[..., rank:] * columns[..., rank:]
+        side = same * columns + swapped * torch.cat([corner, rows], -1)
+        side = torch.cat([side[..., :rank].mH - rest * corner, side[..., rank:].mH], -2)
+        top = beside @ dropped_right + rest * projected
+        return torch.cat([kept, left @ side], -1) @ torch.cat([top, kept_right], -2)
 
     return apply
 
@@ -99,8 +106,8 @@ class Tracker:
     """Singular-value thresholding of a sequence of nearby matrices, for warm-up sweeps.
 
     While the rank is low, it follows the leading subspace by one power step a call and factorises
-    only that. Otherwise it takes a full factorisation. A Gram matrix in float64 is
-    both faster and more accurate than a float32 SVD.
+    only that. Otherwise it takes a full factorisation. Both go through a Gram matrix, which even
+    in float64 is faster than a float32 SVD.
     """
 
     def __init__(self) -> None:
@@ -112,7 +119,8 @@ class Tracker:
         if self.basis is not None:
             basis = torch.linalg.qr(matrices @ (matrices.mH @ self.basis)).Q
         reduced = matrices if basis is None else basis.mH @ matrices
-        wide = torch.promote_types(reduced.dtype, torch.float64)
+        mild = (torch.linalg.matrix_norm(reduced)[..., None] < _SINGLE_GRAM * threshold).all()
+        wide = reduced.dtype if mild else torch.promote_types(reduced.dtype, torch.float64)
         left, sizes = gram_basis(reduced.to(wide).nan_to_num(0, 0, 0))
         left, sizes = left.to(matrices.dtype), sizes.to(threshold.dtype)
         rank = int((sizes > threshold).sum(-1).max())

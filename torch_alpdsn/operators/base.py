@@ -37,7 +37,8 @@ class Map:
     #: ``K'K``, where that is cheaper than the two steps.
     gram: Apply | None = None
     spectrum: Callable[[Basis], Spectrum] | None = None
-    #: The kind of edge (see ``basis_for``) that suits it, and the number of axes it spans.
+    #: The kind of edge (see ``basis_for``) that suits it, and the number of axes it spans. No
+    #: transform fits an "open" edge, so other operators may choose.
     grid: tuple[str, int] | None = None
     #: A basis of its own that suits it better, where it can offer one.
     basis: Callable[[], Basis | None] | None = None
@@ -51,6 +52,8 @@ class Map:
     block: bool = False
     #: Forward differences over ``grid``, laid out as ``Gradient`` lays them.
     differences: bool = False
+    #: For differences that stop at the edge: what wrapping them round would add to ``K'K``.
+    seam: Apply | None = None
     #: The same for every sample, so that it takes a batch of any size.
     shared: bool = True
     #: Its dense matrix, ``(1 or B, m, n)``, where it holds one.

@@ -13,6 +13,8 @@ from .base import Builtin, Map, Shape, Spectrum, complexified, fit, real_space
 PADDINGS = ("reflect", "symmetric", "replicate", "circular", "zeros", "valid")
 # Up to this side, the dense eigenvectors of a separable blur are worth their cubic cost.
 _LONGEST_TAILORED_SIDE = 1024
+# Lengths with prime factors up to this transform nearly as fast as powers of 2.
+_LARGEST_FAST_PRIME = 31
 
 
 def gaussian_kernel(
@@ -112,7 +114,7 @@ class Blur(Builtin):
             power = add_all(r.real.square() + r.imag.square() for r in responses) / len(responses)
             return Spectrum(power, suits and basis.edge == edge)
 
-        if self.padding == "circular":
+        if self.padding == "circular" and not _pays_to_pad(space, (h, w)):
             forward, adjoint, gram = _circular(kernel, (height, width))
         else:
             forward, adjoint = _padded(kernel, (height, width), self.padding)
@@ -136,7 +138,7 @@ def _natural_edge(padding: str, kernel: Tensor) -> str:
     kernel = kernel.detach()
     skew = (kernel - kernel.flip(-1)).abs() + (kernel - kernel.flip(-2)).abs()
     if (skew > 8 * torch.finfo(torch.float32).eps * kernel.abs().amax((-2, -1), True)).any():
-        return "circular"
+        return "open"
     return "reflect" if padding == "reflect" else "symmetric"
 
 
@@ -162,15 +164,26 @@ def _circular(kernel: Tensor, size: Shape) -> tuple[Apply, Apply, Apply]:
 
 
 def _fast_length(n: int) -> int:
-    """The least multiple of 4 from ``n`` up with no prime factor above 5."""
+    """The least multiple of 4 from ``n`` up with no prime factor above 7."""
     n += -n % 4
-    while 30 ** n.bit_length() % n:
+    while 210 ** n.bit_length() % n:
         n += 4
     return n
 
 
+def _pays_to_pad(space: Space, extent: Shape) -> bool:
+    """Whether a periodic image is better convolved on a larger torus: a CPU's FFT takes five
+    times as long on lengths with a large prime factor."""
+    sizes = space.shape[-2:]
+    awkward = any(math.factorial(_LARGEST_FAST_PRIME) ** n.bit_length() % n for n in sizes)
+    narrow = all(4 * k <= n for k, n in zip(extent, sizes, strict=True))
+    return space.device.type == "cpu" and awkward and narrow
+
+
 def _sources(positions: Tensor, n: int, padding: str) -> Tensor:
     """The pixel that each position outside ``range(n)`` copies."""
+    if padding == "circular":
+        return positions % n
     if padding == "replicate":
         return positions.clamp(0, n - 1)
     period, turn = (2 * n, 2 * n - 1) if padding == "symmetric" else (max(2 * n - 2, 1), 2 * n - 2)

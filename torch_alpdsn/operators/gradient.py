@@ -59,6 +59,14 @@ class Gradient(Builtin):
                     out.narrow(axis, 0, n - 1).add_(inner, alpha=sign)
             return out
 
+        def seam(x: Tensor) -> Tensor:
+            out = torch.zeros_like(x)
+            for axis, _ in axes:
+                jump = x.select(axis, 0) - x.select(axis, -1)
+                out.select(axis, 0).add_(jump)
+                out.select(axis, -1).sub_(jump)
+            return out
+
         def spectrum(basis: Basis) -> Spectrum:
             values = add_all(
                 (2 * (basis.frequencies[axis] / 2).sin()).square().view(-1, *[1] * (-axis - 1))
@@ -74,4 +82,5 @@ class Gradient(Builtin):
             grid=(edge, dims),
             diagonal=lambda w: collect(w.expand(out.shape), 1),
             differences=True,
+            seam=None if wraps else seam,
         )

@@ -149,7 +149,7 @@ class Radon(Builtin):
             return Spectrum(add_all(r.real.abs() for r in responses) / len(responses), False)
 
         out = space._replace(shape=(*space.shape[:-2], *views))
-        return Map(forward, adjoint, out, spectrum=spectrum, grid=("circular", 2))
+        return Map(forward, adjoint, out, spectrum=spectrum, grid=("open", 2))
 
 
 class FanBeam(Radon):

@@ -46,7 +46,8 @@ class Admm(Method[State]):
         return State.at(problem, start, penalty)
 
     def sweeper(self, problem: Problem, units: Units, state: State) -> Sweeper:
-        sweeper = Sweeper(problem, problem, state.point, self.cg_steps, recycle=False)
+        invert = problem.preconditioner.invert
+        sweeper = Sweeper(problem, problem, state.point, invert, self.cg_steps, recycle=False)
         sweeper.tune(state.penalty, stiffness(problem, units, state.penalty))
         return sweeper
 

@@ -1,6 +1,7 @@
 """The point to report, and how far from optimal it is."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -39,44 +40,59 @@ def _project(problem: Problem, x: Tensor) -> Tensor:
     return x
 
 
-def _values(problem: Problem, x: Tensor, touching: Tensor, known: int | None = None) -> Tensor:
+def _values(
+    problem: Problem,
+    work: Problem,
+    point: Point,
+    x: Tensor,
+    touching: Tensor,
+    known: int | None = None,
+) -> Tensor:
     """Each term's value at ``x``. Constraints, whose violation the residual covers, count as 0.
 
     Where ``K x`` lies outside a function's domain, its value at the proximal point stands in.
     """
     values = touching.clone()
     for j, (f, K) in enumerate(problem.terms):
-        if not f.indicator and j != known:
-            value = f.value(K.forward(x))
-            values[:, j] = torch.where(value.isfinite(), value, touching[:, j])
+        if f.indicator or j == known or (f.smooth and x is point.x):
+            continue
+        if f.smooth and not K.pointwise:
+            # The data's operator is the costly one, and the small step to x needs few digits.
+            image = point.u[j] + work.terms[j].K.forward((x - point.x).to(work.space.dtype))
+        else:
+            image = K.forward(x)
+        value = f.value(image)
+        values[:, j] = torch.where(value.isfinite(), value, touching[:, j])
     return values
 
 
 def _report(
-    problem: Problem, work: Problem | None, point: Point, touching: Tensor
+    problem: Problem, work: Problem, point: Point, touching: Tensor, polish: bool
 ) -> tuple[Tensor, Tensor]:
     """The best feasible version of the iterate, and its terms' values."""
-    polished = None if work is None else work.preconditioner.polish(problem, point)
+    values_at = partial(_values, problem, work, point, touching=touching)
+    polished = work.preconditioner.polish(problem, point) if polish else None
     direct = [j for j in problem.nonsmooth if problem.terms[j].K.identity]
     shaping = next((j for j in direct if not problem.terms[j].f.indicator), None)
     if polished is None and shaping is not None:
         # The proximal point is exactly sparse or of low rank, and its value is known.
         y = (point.argument(shaping) - point.p[shaping]) / point.sigma(shaping)
         x = _project(problem, y)
-        return x, _values(problem, x, touching, shaping if x is y or x.equal(y) else None)
+        return x, values_at(x, known=shaping if x is y or x.equal(y) else None)
     x = _project(problem, point.x)
-    values = _values(problem, x, touching)
+    values = values_at(x)
     if polished is None:
         return x, values
     polished = _project(problem, polished)
-    other = _values(problem, polished, touching)
+    other = values_at(polished)
     return choose(other.sum(1) <= values.sum(1), (polished, other), (x, values))
 
 
-def assess(problem: Problem, units: Units, point: Point, polisher: Problem | None) -> Assessment:
+def assess(problem: Problem, work: Problem, units: Units, point: Point, polish: bool) -> Assessment:
     """The relative KKT residual: the largest of stationarity, feasibility and complementarity.
 
-    ``polisher`` is the problem whose preconditioner may polish the reported point.
+    ``work`` is the problem in the precision for increments. With ``polish``, its preconditioner
+    may improve the reported point.
     """
     rounding, root = ROUNDING[problem.space.dtype], units.gain.sqrt()
     length = torch.minimum(norm(point.x), _RUNAWAY * units.length)
@@ -98,7 +114,7 @@ def assess(problem: Problem, units: Units, point: Point, polisher: Problem | Non
             miss = miss + torch.finfo(p.dtype).eps * norm(p) / point.penalty[:, j]
         feasibility = torch.maximum(feasibility, ratio(miss, torch.where(size > 0, size, miss)))
     values = torch.stack(touching, 1)
-    x, reported = _report(problem, polisher, point, values)
+    x, reported = _report(problem, work, point, values, polish)
 
     duals = (torch.stack([norm(p) for p in point.p], 1) * root).sum(1)
     pulls = torch.minimum(point.pulls.sum(1) + _CANCELLED * duals, _RUNAWAY * units.force)

@@ -5,76 +5,97 @@ single value suits both. Cycling through them, as in alternating-direction impli
 about a third of the sweeps of the best fixed penalty and needs only a rough centre.
 """
 
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..linalg.batch import norm, ratio
-from .method import Clock
+from ..linalg.batch import norm
+from .linearized import Linearization, LinearizedSweeper
+from .method import Clock, Context
 from .point import Point
 from .problem import Problem
-from .sweeps import Sweeper
+from .rebalance import rebalanced
+from .sweeps import Sweeper, Sweeps
 from .system import Direction
-from .units import Units, added_curvature, bounded, limited, stiffness
+from .tuning import LINEARIZED, tuning_for
+from .units import Units, stiffness
 
-# Closer to 2, the oscillation that each change of penalty excites outlasts its level.
-_RELAXATION = 1.8
-# The centre moves half-way (on a log scale, and by at most this factor) to this multiple of the
-# ratio of the multiplier's travel to its argument's, which balances the two in ADMM's norm.
-_LARGEST_MOVE, _BALANCE = 8.0, 2.0
-# Multipliers that are not unique keep travelling, and would drive the penalty up without end. So
-# that ratio counts for no more than the residual's imbalance, or this floor.
-_LEAST_IMBALANCE = 0.1
-# Bounds on varying Hessians fall by this each cycle, to follow the curvature down as well as up.
-_BOUND_DECAY = 4.0
-# An inactive constraint keeps this share of the stiffest penalty, in case it becomes active.
-_CONSTRAINT_FLOOR = 0.02
+# Closer to 2, the oscillation that each change of penalty excites outlasts its level. Recycled
+# directions add momentum of their own, and diverge at a fixed penalty with the first value.
+_RELAXATION, _RECYCLED_RELAXATION = 1.8, 1.5
+# Cycles lengthen by this factor, as the error that is left gets slower.
+_GROWTH, _LONGEST = 1.45, 320
+# A sweep is sound if its linear step leaves less than this share of its right-hand side.
+SOUND = 0.15
+# Linear steps get more Krylov steps if they leave over the first share, and fewer below the second.
+_POOR, _GOOD, _MOST_INNER = 0.45, 0.1, 16
+# Sweeps with a poor linear step lose more than they gain below this share of their penalty.
+_LOWEST_INEXACT = 0.2
+
+
+@dataclass
+class Sweeping:
+    """What each sample's cycles hand on to the next."""
+
+    cycles: Tensor
+    #: From 1 to 0, it narrows the cycles to ADMM with a fixed penalty.
+    swing: Tensor
+    #: The Krylov steps of a sweep, and whether they recycle earlier ones.
+    inner: Tensor
+    recycle: Tensor
+    #: The share of the right-hand side that the last cycle's Krylov steps left; 0 if it took none.
+    leftover: Tensor
+    #: See `Assessment`.
+    imbalance: Tensor
+    linearization: Linearization
+
+    @staticmethod
+    def at(problem: Problem, point: Point, context: Context) -> "Sweeping":
+        one = problem.space.scalars(1)
+        zero, work = (0 * one).long(), problem.in_precision(not context.single_fits)
+        linearization = Linearization.at(work, point, context.warm)
+        return Sweeping(zero, one, zero + 1, one > 0, one, one, linearization)
+
+    def length(self, problem: Problem, ago: int = 0) -> Tensor:
+        """The sweeps of the next cycle, or of an earlier one."""
+        growth = _GROWTH ** (self.cycles - ago).float()
+        linearized, plain = (
+            ((r.first_cycle * growth).clamp(max=_LONGEST) / r.levels).round().long() * r.levels
+            for r in (LINEARIZED, tuning_for(problem).rhythm)
+        )
+        return torch.where(self.linearization.used, linearized, plain)
+
+    def after(self, leftover: Tensor) -> "Sweeping":
+        """Count a cycle, and suit the Krylov steps to what it left."""
+        inner = torch.where(leftover > _POOR, 2 * self.inner, self.inner)
+        inner = (inner - ((leftover < _GOOD) & (inner > 2)).long()).clamp(max=_MOST_INNER)
+        # Recycling stops if the first cycle hardly needs it, and resumes for good if others do.
+        recycle = torch.where(
+            self.cycles == 0, leftover > SOUND / 2, self.recycle | (leftover > SOUND)
+        )
+        return replace(
+            self, cycles=self.cycles + 1, inner=inner, recycle=recycle, leftover=leftover
+        )
+
+
+class Schedule(NamedTuple):
+    """What samples must share to sweep together."""
+
+    length: int
+    #: The first cycle of a cold start.
+    opening: int
+    linearized: int
+    inner: int
+    recycle: int
 
 
 class Cycle(NamedTuple):
     iterate: Direction
     penalty: Tensor
     cost: int
-    #: Per sample, the share of the right-hand side that the inexact linear steps left; 0 if exact.
-    leftover: Tensor
-
-
-def _rebalanced(
-    problem: Problem,
-    units: Units,
-    start: Point,
-    end: Sweeper,
-    center: Tensor,
-    swing: Tensor,
-    imbalance: Tensor,
-) -> Tensor:
-    penalty = center.clone()
-    for j in problem.curved:
-        penalty[:, j] /= _BOUND_DECAY**swing
-    for j in problem.nonsmooth:
-        travel = norm(end.u[j] - start.u[j]) * center[:, j]
-        wish = (_BALANCE * norm(end.z[j] - start.multiplier(j)) / travel).nan_to_num(1)
-        wish = torch.minimum(wish, imbalance.clamp(min=_LEAST_IMBALANCE))
-        penalty[:, j] *= wish.sqrt().clamp(1 / _LARGEST_MOVE, _LARGEST_MOVE) ** swing
-    for j in problem.nonsmooth:
-        if problem.terms[j].f.indicator:
-            top = limited(units, added_curvature(problem, units, penalty).amax(1))
-            penalty[:, j] = penalty[:, j].clamp(
-                min=_CONSTRAINT_FLOOR * ratio(top, units.gain[:, j])
-            )
-    return bounded(units, penalty)
-
-
-class Schedule(NamedTuple):
-    """A cycle's sweeps, the levels they fall into, and the Krylov steps of an inexact sweep."""
-
-    length: int
-    levels: int
-    lowest: float
-    highest: float
-    steps: int
-    recycle: bool
+    sweeping: Sweeping
 
 
 def run_cycle(
@@ -83,28 +104,43 @@ def run_cycle(
     units: Units,
     point: Point,
     center: Tensor,
-    swing: Tensor,
-    imbalance: Tensor,
+    sweeping: Sweeping,
     schedule: Schedule,
     clock: Clock,
 ) -> Cycle:
-    """One cycle. As ``swing`` goes from 1 to 0 it becomes ADMM with a fixed penalty."""
-    length, levels, lowest, highest, steps, recycle = schedule
-    sweeper = Sweeper(problem, work, point, steps, recycle)
-    exponent = swing[:, None] * problem.is_nonsmooth
-    leftovers = []
-    for level in range(levels):
-        factor = (lowest * (highest / lowest) ** (level / (levels - 1))) ** exponent
+    """One cycle from ``point``, in the precision of ``work``."""
+    sweeper: Sweeps
+    if schedule.linearized and (majorant := work.preconditioner.majorant):
+        rhythm, recycled = LINEARIZED, False
+        sweeper = LinearizedSweeper(work, point, majorant, sweeping.linearization, center)
+    else:
+        rhythm, recycled = (
+            tuning_for(problem).rhythm,
+            bool(schedule.recycle and not schedule.opening),
+        )
+        invert = work.preconditioner.invert_sweep
+        sweeper = Sweeper(problem, work, point, invert, schedule.inner, bool(schedule.recycle))
+    lowest, highest = rhythm.opening if schedule.opening else rhythm.swing
+    lowest = max(lowest, _LOWEST_INEXACT) if recycled else lowest
+    exponent, leftovers = sweeping.swing[:, None] * problem.is_nonsmooth, []
+    origin = {j: (point.multiplier(j), point.u[j]) for j in problem.nonsmooth}
+    for level in range(rhythm.levels):
+        if schedule.opening and 0 < level == rhythm.settling:
+            origin = {j: (sweeper.z[j].clone(), sweeper.u[j].clone()) for j in origin}
+        factor = (lowest * (highest / lowest) ** (level / (rhythm.levels - 1))) ** exponent
         sweeper.tune(center * factor, stiffness(problem, units, center * factor))
-        for remaining in reversed(range(length // levels)):
+        relaxation = _RECYCLED_RELAXATION if recycled else _RELAXATION
+        for remaining in reversed(range(max(1, schedule.length // rhythm.levels))):
             # The last sweep is plain, so that the cycle does not end on an overshoot.
-            last = remaining == 0 and level == levels - 1
-            leftover = sweeper.sweep(1.0 if last else _RELAXATION, measure=remaining == 0)
+            last = remaining == 0 and level == rhythm.levels - 1
+            leftover = sweeper.sweep(1.0 if last else relaxation, measure=remaining == 0)
         leftovers.append(leftover)
         center = sweeper.penalty / factor
         if clock.expired():
             break
-    penalty = _rebalanced(problem, units, point, sweeper, center, swing, imbalance)
-    return Cycle(
-        sweeper.iterate(), penalty, sweeper.cost, torch.stack(leftovers).mean(0).to(swing.dtype)
-    )
+    travel = {j: norm(sweeper.z[j] - z) / norm(sweeper.u[j] - u) for j, (z, u) in origin.items()}
+    penalty = rebalanced(problem, units, rhythm, center, travel, sweeping.swing, sweeping.imbalance)
+    sweeping = sweeping.after(torch.stack(leftovers).mean(0).to(center.dtype))
+    if isinstance(sweeper, LinearizedSweeper):
+        sweeping.linearization = sweeper.linearization()
+    return Cycle(sweeper.iterate(), penalty, sweeper.cost, sweeping)

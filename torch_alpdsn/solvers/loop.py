@@ -1,6 +1,7 @@
 """The one loop: stopping, statuses, history, callbacks and progress, for every method."""
 
 import dataclasses
+import functools
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -54,6 +55,16 @@ class _Running:
     #: The last residual that counted as progress, and its iteration.
     milestone: Tensor
     reached: Tensor
+
+
+@functools.cache
+def _keep_heap() -> None:
+    """Free one block of nearly 32 MB, which is never touched.
+
+    From then on glibc keeps freed tensors of up to that size for reuse. Otherwise it returns them
+    to the system, and page faults take a fifth of a short solve.
+    """
+    torch.empty(2**25 - 2**17, dtype=torch.uint8, device="cpu")
 
 
 def _blank(problem: Problem) -> Snapshot:
@@ -190,6 +201,7 @@ class Loop:
         self, x0: Tensor | None, warm: Iterate | None
     ) -> tuple[Problem, Units, State, Context]:
         problem = self.whole.select(self.active)
+        _keep_heap()
         if len(problem) < len(self.whole):
             x0, warm = take((x0, warm), self.whole.index(self.active))
         units, x, single_fits = estimate(problem, x0)
@@ -204,10 +216,10 @@ class Loop:
     def _snapshot(self, problem: Problem, units: Units, state: State, context: Context) -> Snapshot:
         # A cold start has no active set to polish on to.
         polishes = self.method.polishes and (bool(self.history) or context.warm)
-        polisher = problem.in_precision(not context.single_fits) if polishes else None
+        work = problem.in_precision(not (self.method.polishes and context.single_fits))
         point = state.point
         return Snapshot(
-            assess(problem, units, point, polisher),
+            assess(problem, work, units, point, polishes),
             Iterate(point.x, point.z, state.penalty),
             point.p,
         )

@@ -1,17 +1,17 @@
 """One damped semismooth Newton step, with a short Krylov solve and a step-length test."""
 
-from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..linalg.alternating import Limits, alternating_solve
 from ..linalg.batch import choose, dot, ratio, spread
 from ..linalg.krylov import KrylovResult, cg
 from .point import Multipliers, Point, evaluate
-from .preconditioners import Inverse, Preconditioner
+from .preconditioners import Dense, Inverse, Preconditioner
 from .problem import Problem
-from .system import Damping, Reduction, System, advance, slacks
+from .system import Damping, Direction, Reduction, advance, slacks
 from .tuning import Tuning, tuning_for
 from .units import Units, stiffness
 
@@ -23,21 +23,18 @@ _PRIMAL_REACH, _DUAL_REACH = 4, 2
 # A step is halved, at most this often, while the residual grows by more than this factor.
 _HALVINGS, _GROWTH_LIMIT = 3, 2.0
 # Boldness leaps after a step that the linear model predicted to within the first share. It creeps
-# up while the residual grows by less than the second, and down otherwise.
-_PREDICTED, _TOLERATED = 0.35, 1.2
+# up while the residual grows by less than the second, and down otherwise. Creeping faster diverges
+# on CT.
+_PREDICTED, _TOLERATED, _CREEP = 0.35, 1.2, 1.1
 _BOLDNESS_RANGE = (0.1, 1e7)
+# A spectral term counts as leaving at least this share of the directions free, even at rank zero.
+_LEAST_FREE = 0.05
 
 
 def damping(problem: Problem, units: Units, penalty: Tensor, boldness: Tensor) -> Damping:
     """``T``, which falls as ``boldness`` rises and so lets the steps lengthen."""
-    reach, limit = _DUAL_REACH * penalty * boldness[:, None], tuning_for(problem).bound_stiffness
-    for j in problem.nonsmooth:
-        if limit is not None and not problem.terms[j].f.factorizes:
-            capped = reach[:, j].clamp(
-                max=torch.maximum(limit * units.curvature, _DUAL_REACH * penalty[:, j])
-            )
-            reach[:, j] = torch.where(units.curvature > 0, capped, reach[:, j])
-    return Damping(stiffness(problem, units, penalty) / (_PRIMAL_REACH * boldness), 1 / reach)
+    primal = stiffness(problem, units, penalty) / (_PRIMAL_REACH * boldness)
+    return Damping(primal, 1 / (_DUAL_REACH * penalty * boldness[:, None]))
 
 
 def weighted_norm(f_x: Tensor, f_z: Multipliers, metric: Damping) -> Tensor:
@@ -49,24 +46,38 @@ def weighted_norm(f_x: Tensor, f_z: Multipliers, metric: Damping) -> Tensor:
     return squares.sqrt().nan_to_num(torch.inf, torch.inf)
 
 
-@dataclass
-class KrylovSolver:
-    """Preconditioned CG for a reduced system; it keeps the report of its last solve."""
+def _by_cg(
+    reduction: Reduction, inverse: Inverse, point: Point, limits: Limits
+) -> tuple[Direction, KrylovResult]:
+    tol, steps, stride = limits
+    steps, solves = 1 if inverse.exact else steps, []
 
-    system: System
-    inverse: Inverse
-    tol: float
-    max_iter: int
-    stride: int = 1
-    last: KrylovResult = field(init=False)
-
-    def __call__(self, rhs: Tensor) -> Tensor:
-        apply, exact, remainder = self.inverse
-        limits = {"max_iter": 1 if exact else self.max_iter, "stride": self.stride}
-        self.last = cg(
-            remainder or self.system, rhs, apply, tol=self.tol, split=bool(remainder), **limits
+    def solver(b: Tensor) -> Tensor:
+        solves.append(
+            cg(reduction.system, b, inverse.apply, tol=tol, max_iter=steps, stride=stride)
         )
-        return self.last.x
+        return solves[0].x
+
+    return reduction.solve(point.force, slacks(point), solver), solves[0]
+
+
+def _by_alternation(
+    reduction: Reduction, j: int, point: Point, limits: Limits
+) -> tuple[Direction, KrylovResult]:
+    """For a diagonal plus term ``j``'s weight: half the products of CG, where the rank is high."""
+    system, sigma = reduction.system, reduction.penalty[:, j]
+    # The share of the directions that the term leaves free. The fewer they are, the less they
+    # overlap with the entries that the diagonal leaves free, and the larger the best shift.
+    free = 1 - system.weights[j].mean() / (sigma + 1 / reduction.damping.dual[:, j])
+    shift = sigma / PENALTY_SHARE / free.clamp(min=_LEAST_FREE)
+    inverse, solves = reduction.shifted_inverse(j, shift), []
+
+    def solver(b: Tensor) -> tuple[Tensor, Tensor]:
+        solved, weighed = alternating_solve(system.diagonal, inverse, spread(shift, b), b, limits)
+        solves.append(solved)
+        return solved.x, weighed
+
+    return reduction.solve_about(j, point.force, slacks(point), solver), solves[0]
 
 
 class Step(NamedTuple):
@@ -79,7 +90,7 @@ class Step(NamedTuple):
 
 
 def next_boldness(boldness: Tensor, step: Step, tuning: Tuning) -> Tensor:
-    factor = torch.where(step.growth < _TOLERATED, tuning.creep, 1 / tuning.creep)
+    factor = torch.where(step.growth < _TOLERATED, _CREEP, 1 / _CREEP)
     factor = torch.where(step.surprise < _PREDICTED, tuning.leap, factor)
     return (boldness * torch.where(step.length < 1, 0.5, factor)).clamp(*_BOLDNESS_RANGE)
 
@@ -92,14 +103,14 @@ def newton_step(
     metric: Damping,
     most_steps: int,
 ) -> Step:
-    tuning = tuning_for(problem)
-    reduction = Reduction(problem, work, point, metric)
-    inverse = preconditioner.invert_newton(reduction, problem, point)
-    solver = KrylovSolver(
-        reduction.system, inverse, tuning.forcing, most_steps, tuning.krylov_stride
-    )
+    tuning, reduction = tuning_for(problem), Reduction(problem, work, point, metric)
+    limits = Limits(tuning.forcing, most_steps, tuning.krylov_stride)
+    if isinstance(preconditioner, Dense) or (lone := reduction.lone_spectral_term()) is None:
+        inverse = preconditioner.invert_newton(reduction, problem, point)
+        direction, solved = _by_cg(reduction, inverse, point, limits)
+    else:
+        direction, solved = _by_alternation(reduction, lone, point, limits)
     f_z = slacks(point)
-    direction = reduction.solve(point.force, f_z, solver)
     before, length = weighted_norm(point.force, f_z, metric), torch.ones_like(metric.primal)
     for halvings in range(_HALVINGS + 1):
         trial = evaluate(problem, *advance(point, direction, length), point.penalty)
@@ -117,6 +128,4 @@ def newton_step(
         None if f is None or d is None else torch.addcmul(f, spread(metric.dual[:, j], d), d)
         for j, (f, d) in enumerate(zip(f_z, direction.z, strict=True))
     )
-    return Step(
-        trial, growth, ratio(weighted_norm(miss_x, miss_z, metric), before), length, solver.last
-    )
+    return Step(trial, growth, ratio(weighted_norm(miss_x, miss_z, metric), before), length, solved)

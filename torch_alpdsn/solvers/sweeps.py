@@ -7,6 +7,7 @@ inverse a sweep does not touch the data's operator. A smooth term whose Hessian 
 alike, with its gradient as ``p`` and a bound on its Hessian as ``rho``.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 
 import torch
@@ -17,11 +18,12 @@ from ..linalg.batch import add_all, dot, norm, ratio, spread
 from ..linalg.recycling import Recycler
 from ..linalg.symmetric import Symmetric
 from .point import Point
+from .preconditioners import Inverse
 from .problem import Problem
 from .system import Direction, System, uniform
 
 # A proximal term, relative to the penalties' stiffness, that keeps H definite.
-_SHIFT = 1e-4
+SHIFT = 1e-4
 # With a varying Hessian the sweeps converge only for relaxations below 1.5.
 _CURVED_RELAXATION = 1.4
 # The factor by which a Hessian's bound rises when a step proves it too low.
@@ -32,17 +34,11 @@ def _dual_map(f: Function, rough: bool) -> Callable[[Tensor, Tensor], Tensor]:
     return f.tracker(True) if rough else lambda v, step: f.resolve_conjugate(v, step)[0]
 
 
-class Sweeper:
-    """Runs sweeps from ``point`` in the precision of ``work``.
+class Sweeps(ABC):
+    """The variables of a run of sweeps from ``point``, in the precision of ``work``."""
 
-    Where no exact inverse exists, each sweep takes ``steps`` conjugate-gradient steps.
-    """
-
-    def __init__(
-        self, problem: Problem, work: Problem, point: Point, steps: int, recycle: bool
-    ) -> None:
+    def __init__(self, work: Problem, point: Point) -> None:
         self.work, self.start, dtype = work, point.x, work.space.dtype
-        self.steps, self.recycler = steps, Recycler(recycle)
         self.moving = sorted(work.nonsmooth + work.curved)
         self.u = {j: point.u[j].to(dtype, copy=True) for j in self.moving}
         self.z = {j: point.multiplier(j).to(dtype, copy=True) for j in self.moving}
@@ -51,15 +47,47 @@ class Sweeper:
         self.hessians = {
             j: f.hessian(point.u[j].to(dtype)) for j, (f, _) in enumerate(work.terms) if f.quadratic
         }
-        offsets = (
-            problem.terms[j].K.adjoint(point.multiplier(j) - point.p[j]) for j in work.nonsmooth
-        )
-        self.drift = add_all([point.force, *offsets]).to(dtype, copy=True)
-        self.moved = torch.zeros_like(self.drift)
-        self.penalty, self.stiffness = point.penalty, point.penalty[:, 0]
+        self.moved, self.penalty = work.space.zeros(), point.penalty
         #: Sweeps so far, each counted once for every Krylov step that it took.
         self.cost = 0
         self.nothing = work.space.scalars(0)
+
+    @abstractmethod
+    def tune(self, penalty: Tensor, stiffness: Tensor) -> None:
+        """Use these penalties from now on."""
+
+    @abstractmethod
+    def sweep(self, relaxation: float, measure: bool = False) -> Tensor:
+        """One sweep. With ``measure``, the share of the linear residual left (0 if none is)."""
+
+    def iterate(self) -> Direction:
+        """The current ``(x, z)``, in the precision of the starting point."""
+        z = (
+            self.z[j].to(self.start.dtype, copy=True) if j in self.duals else None
+            for j in range(len(self.work.terms))
+        )
+        return Direction(self.start + self.moved, tuple(z))
+
+
+class Sweeper(Sweeps):
+    """Where no exact inverse exists, each sweep takes ``steps`` conjugate-gradient steps."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        work: Problem,
+        point: Point,
+        invert: Callable[[System], Inverse],
+        steps: int,
+        recycle: bool,
+    ) -> None:
+        super().__init__(work, point)
+        self.invert, self.steps, self.recycler = invert, steps, Recycler(recycle)
+        offsets = (
+            problem.terms[j].K.adjoint(point.multiplier(j) - point.p[j]) for j in work.nonsmooth
+        )
+        self.drift = add_all([point.force, *offsets]).to(work.space.dtype, copy=True)
+        self.stiffness = point.penalty[:, 0]
 
     def _uniform(self, penalty: Tensor, j: int) -> Symmetric:
         return uniform(penalty[:, j], self.work.terms[j].K.range)
@@ -69,17 +97,16 @@ class Sweeper:
         terms, space = self.work.terms, self.work.space
         if self.recycler.kept:
             rises = [self._uniform(penalty - self.penalty, j) for j in self.moving]
-            shift = _SHIFT * (stiffness - self.stiffness)
+            shift = SHIFT * (stiffness - self.stiffness)
             self.recycler.add_to_matrix(
                 System([terms[j] for j in self.moving], rises, shift, space)
             )
         self.penalty, self.stiffness = penalty, stiffness
         weights = [self.hessians.get(j) or self._uniform(penalty, j) for j in range(len(terms))]
-        self.system = System(terms, weights, _SHIFT * stiffness, space)
-        self.inverse = self.work.preconditioner.invert(self.system)
+        self.system = System(terms, weights, SHIFT * stiffness, space)
+        self.inverse = self.invert(self.system)
 
     def sweep(self, relaxation: float, measure: bool = False) -> Tensor:
-        """One sweep. With ``measure``, the share of the linear residual left (0 only if exact)."""
         work, weights = self.work, self.system.weights
         changes, r = {}, self.drift
         for j in self.moving:
@@ -91,14 +118,16 @@ class Sweeper:
             )
             changes[j] = p - self.z[j]
             r = r + K.adjoint(changes[j])
-        if self.inverse.exact:
-            d, rest = self.inverse.apply(r), None
+        (apply, exact, surplus), leftover = self.inverse, self.nothing
+        if exact or surplus:
+            d = apply(r)
+            rest = surplus(d) if surplus else None
+            self.cost += 1
         else:
-            d, rest = self.recycler.solve(self.system, self.inverse.apply, r, self.steps)
-        leftover = self.nothing
-        if measure and rest is not None:
-            leftover = ratio(norm(rest), norm(r)).clamp(min=torch.finfo(r.dtype).tiny)
-        self.cost += 1 if rest is None else self.steps
+            d, rest = self.recycler.solve(self.system, apply, r, self.steps)
+            self.cost += self.steps
+            if measure:
+                leftover = ratio(norm(rest), norm(r)).clamp(min=torch.finfo(r.dtype).tiny)
         images = {j: work.terms[j].K.forward(d) for j in self.moving}
         if work.curved:
             relaxation = min(relaxation, _CURVED_RELAXATION)
@@ -113,9 +142,10 @@ class Sweeper:
             self.z[j].addcmul_(weights[j].diagonal, images[j], value=-relaxation)
             self.u[j].sub_(images[j], alpha=relaxation)
         self.moved.sub_(d, alpha=relaxation)
-        self.drift = (
-            self.drift * (1 - relaxation) if rest is None else self.drift.lerp(rest, relaxation)
-        )
+        if rest is None:
+            self.drift.mul_(1 - relaxation)
+        else:
+            self.drift.lerp_(rest, relaxation)
         self.drift.addcmul_(self.system.shift, d, value=relaxation)
         return leftover
 
@@ -136,11 +166,3 @@ class Sweeper:
             return None
         self.tune(penalty, self.stiffness)
         return taken
-
-    def iterate(self) -> Direction:
-        """The current ``(x, z)``, in the precision of the starting point."""
-        z = (
-            self.z[j].to(self.start.dtype, copy=True) if j in self.duals else None
-            for j in range(len(self.work.terms))
-        )
-        return Direction(self.start + self.moved, tuple(z))

@@ -73,7 +73,6 @@ class Reduction:
         self.work, self.dtype = work, work.space.dtype
         self.jacobians = {j: point.jacobian(problem, j) for j in problem.nonsmooth}
         self.penalty, self.damping = point.penalty, damping
-        self.coupling = {j: self._of_jacobian(j, lambda d, r, sigma: d * r) for j in self.jacobians}
         weights = [
             f.hessian(point.u[j].to(self.dtype)) if f.smooth else self._of_jacobian(j, _weight)
             for j, (f, _) in enumerate(work.terms)
@@ -95,20 +94,45 @@ class Reduction:
             j, lambda d, r, sigma: 1 / (_weight(d, r, sigma) + spread(shift, d))
         )
 
+    def lone_spectral_term(self) -> int | None:
+        """The term on ``x`` whose weight is all that keeps the system from being diagonal."""
+        if len(self.system.rest) != 1:
+            return None
+        f, K = self.work.terms[self.system.rest[0]]
+        return self.system.rest[0] if f.factorizes and K.identity else None
+
+    def _share(self, j: int, like: Tensor) -> Tensor:
+        """``D R`` is this multiple of term ``j``'s weight, and ``R = share (sigma + D R)``."""
+        return spread(1 / (1 + self.penalty[:, j] * self.damping.dual[:, j]), like)
+
     def solve(self, f_x: Tensor, f_z: Multipliers, solver: Apply) -> Direction:
         """``d``, given ``solver`` for the reduced system."""
+        return self.solve_about(None, f_x, f_z, lambda rhs: (solver(rhs), rhs))
+
+    def solve_about(
+        self,
+        pivot: int | None,
+        f_x: Tensor,
+        f_z: Multipliers,
+        solver: Callable[[Tensor], tuple[Tensor, Tensor]],
+    ) -> Direction:
+        """The same, with the step from the lone spectral term's proximal point as the unknown.
+
+        ``solver`` also gives that term's weight times its solution, which saves two products.
+        """
+        terms, weights = self.work.terms, self.system.weights
         slack = {j: f.to(self.dtype) for j, f in enumerate(f_z) if f is not None}
-        pulled = {j: self.coupling[j](f) for j, f in slack.items()}
-        terms = self.work.terms
-        d_x = solver(
-            add_all([-f_x.to(self.dtype), *(terms[j].K.adjoint(pulled[j]) for j in slack)])
-        )
+        shares = {j: self._share(j, f) * f for j, f in slack.items()}
+        pulled = {j: weights[j](share) for j, share in shares.items() if j != pivot}
+        rhs = add_all([-f_x.to(self.dtype), *(terms[j].K.adjoint(pulled[j]) for j in pulled)])
+        if pivot is not None:
+            rhs = torch.addcmul(rhs, self.system.diagonal, shares[pivot], value=-1)
+        d_x, weighed = solver(rhs)
+        d_x = d_x if pivot is None else d_x + shares[pivot]
 
         def dual(j: int) -> Tensor:
-            # R = r0 (I + D R / sigma), with r0 its value at D = 0, so one product serves both.
-            sigma = spread(self.penalty[:, j], slack[j])
-            r0 = sigma / (1 + sigma * spread(self.damping.dual[:, j], slack[j]))
-            return self.coupling[j](terms[j].K.forward(d_x)) - r0 * (slack[j] + pulled[j] / sigma)
+            change = weighed if j == pivot else weights[j](terms[j].K.forward(d_x)) - pulled[j]
+            return self._share(j, change) * (change - spread(self.penalty[:, j], change) * slack[j])
 
         d_z = tuple(dual(j).to(f.dtype) if f is not None else None for j, f in enumerate(f_z))
         return Direction(d_x.to(f_x.dtype), d_z)

@@ -1,4 +1,4 @@
-"""The constants of the default method that depend on what a proximal map costs."""
+"""The constants of the default method that depend on the kind of problem."""
 
 from dataclasses import dataclass
 
@@ -6,19 +6,32 @@ from .problem import Problem
 
 
 @dataclass(frozen=True)
-class Tuning:
+class Rhythm:
+    """How the penalty moves within a cycle of sweeps, and from one cycle to the next."""
+
     #: Sweeps in the first cycle, and the number of values that the penalty takes in a cycle.
     first_cycle: int
     levels: int
     #: The range of the penalty in a cold start's first cycle, and in all others, about its centre.
     opening: tuple[float, float]
     swing: tuple[float, float]
+    #: The centre tends to this multiple of the ratio of the multiplier's travel to its argument's.
+    balance: float = 2.0
+    #: An inactive constraint keeps this share of the stiffest penalty, in case it becomes active.
+    constraint_floor: float = 0.02
+    #: The levels of a cold start's first cycle whose travel says more of the start than of the
+    #: problem, and is not counted.
+    settling: int = 0
+
+
+@dataclass(frozen=True)
+class Tuning:
+    rhythm: Rhythm
     #: Cycles before Newton may start, and whether it then starts whatever the sweeps' rate.
     warm_up: int
     eager: bool
-    #: Newton's first boldness, and its growth after an ordinary and a well-predicted step.
+    #: Newton's first boldness, and its growth after a well-predicted step.
     boldness: float
-    creep: float
     leap: float
     #: The Krylov solve ends when its residual has fallen by ``forcing``, or after ``krylov`` steps.
     forcing: float
@@ -27,46 +40,45 @@ class Tuning:
     krylov_stride: int
     #: The boldness up to which the Krylov solve can run in float32.
     single_boldness: float
-    #: Bounds hold with at most this multiple of the data's curvature, so that the spectral map
-    #: alone can precondition; ``None`` sets no limit.
-    bound_stiffness: float | None
 
 
-# Entrywise and grouped maps have kinks everywhere: each Newton step crosses some, and boldness
-# that grows faster than this diverges on CT. Sweeps are cheap, so they take the first stretch.
+# Entrywise and grouped maps have kinks everywhere, and each Newton step crosses some, so steps are
+# short and solves loose. Sweeps are cheap, so they take the first stretch.
 KINKED = Tuning(
-    first_cycle=32,
-    levels=8,
-    opening=(0.2, 8.0),
-    swing=(0.125, 8.0),
-    warm_up=3,
+    Rhythm(first_cycle=16, levels=8, opening=(0.4, 7.0), swing=(0.125, 8.0)),
+    warm_up=4,
     eager=False,
     boldness=4.0,
-    creep=1.1,
     leap=2.0,
     forcing=0.2,
     krylov=16,
     krylov_stride=8,
     single_boldness=300.0,
-    bound_stiffness=None,
 )
-# Spectral maps cost a factorisation each but are smooth once the rank is right. The opening raises
-# the penalty from very low, so that the rank climbs to its final value instead of falling to it.
+# Spectral maps cost a factorisation each but are smooth once the rank is right, so steps are long
+# and solves tight. The opening raises the penalty from very low, so that the rank climbs to its
+# final value instead of falling to it.
 SPECTRAL = Tuning(
-    first_cycle=32,
-    levels=32,
-    opening=(0.02, 1.0),
-    swing=(0.2, 4.0),
+    Rhythm(first_cycle=32, levels=32, opening=(0.02, 1.0), swing=(0.2, 4.0)),
     warm_up=1,
     eager=True,
-    boldness=30.0,
-    creep=2.0,
-    leap=4.0,
-    forcing=0.03,
+    boldness=1000.0,
+    leap=1.5,
+    forcing=0.015,
     krylov=40,
-    krylov_stride=5,
-    single_boldness=1e6,
-    bound_stiffness=10.0,
+    krylov_stride=2,
+    single_boldness=3e4,
+)
+# Linearised sweeps are lightly damped. A wide swing, or a bound that is much softer than the data,
+# sets them oscillating; and they start further from the solution.
+LINEARIZED = Rhythm(
+    first_cycle=32,
+    levels=8,
+    opening=(0.25, 2.5),
+    swing=(0.4, 3.0),
+    balance=1.5,
+    constraint_floor=0.2,
+    settling=4,
 )
 
 

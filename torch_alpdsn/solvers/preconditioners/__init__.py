@@ -8,9 +8,10 @@ from ..problem import Term
 from .base import Inverse, Preconditioner
 from .dense import Dense
 from .grid import Grid
+from .majorant import Majorant
 from .pointwise import Pointwise
 
-__all__ = ["Dense", "Inverse", "Preconditioner", "choose"]
+__all__ = ["Dense", "Inverse", "Majorant", "Preconditioner", "choose"]
 
 # Up to this many unknowns, factorising a system without structure beats iterating on it.
 _FACTORIZED_SIZE = 1200

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 from torch import Tensor
@@ -10,6 +11,7 @@ from ...linalg.batch import Apply, Space
 from ..point import Point
 from ..problem import Problem, Term
 from ..system import Reduction, System
+from .majorant import Majorant
 
 
 class Inverse(NamedTuple):
@@ -17,8 +19,8 @@ class Inverse(NamedTuple):
 
     apply: Apply
     exact: bool
-    #: ``H`` less the map that ``apply`` inverts, where that is much cheaper than ``H``.
-    remainder: Apply | None = None
+    #: Where ``apply`` inverts a slightly larger map: that map less ``H``.
+    surplus: Apply | None = None
 
 
 class Preconditioner(ABC):
@@ -29,9 +31,18 @@ class Preconditioner(ABC):
     def invert(self, system: System) -> Inverse:
         """For any system over these terms."""
 
+    def invert_sweep(self, system: System) -> Inverse:
+        """For a cycle of sweeps, which may cut corners as it starts from the true residual."""
+        return self.invert(system)
+
     def invert_newton(self, reduction: Reduction, problem: Problem, point: Point) -> Inverse:
         """For the Newton system at ``point``, where knowing the active set may help."""
         return self.invert(reduction.system)
+
+    @cached_property
+    def majorant(self) -> Majorant | None:
+        """A bound on the sweeps' system, where it may serve them better than Krylov steps."""
+        return None
 
     def typical_gain(self, j: int) -> Tensor | None:
         """Per sample, the geometric mean of the eigenvalues of ``K'K``, where they are known."""

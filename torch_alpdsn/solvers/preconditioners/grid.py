@@ -14,6 +14,7 @@ from ..point import Point
 from ..problem import Problem, Term
 from ..system import Reduction, System
 from .base import Inverse
+from .majorant import Majorant
 from .pointwise import Pointwise
 
 # Probes for the spectrum of an operator of unknown structure; one would do if it were diagonal.
@@ -62,7 +63,9 @@ class Grid(Pointwise):
         maps = [K for _, K in self.terms]
         grids = [K.grid for K in sorted(maps, key=lambda K: K.differences) if K.grid]
         dims = max((dims for _, dims in grids), default=2)
-        edges = [grids[0][0]] if grids else ["symmetric"]
+        # An open edge is closer to a mirrored one than to a periodic one.
+        edges = [edge for edge, _ in grids if edge != "open" or not self.tailor] + ["symmetric"]
+        edges = ["circular" if edges[0] == "open" else edges[0]]
         if any(not K.spectrum and not K.pointwise for K in maps):
             edges = list(dict.fromkeys([*edges, "circular", "symmetric", "reflect"]))
         own = next((K.basis for K in maps if K.basis), None)
@@ -87,20 +90,40 @@ class Grid(Pointwise):
             return K.spectrum(basis)
         return _probed(K, basis)
 
-    def _filter(self, levels: Sequence[Tensor | None], shift: Tensor) -> Apply:
+    def _filter(self, levels: Sequence[Tensor], shift: Tensor) -> Apply:
         """The inverse of ``shift + sum_j level_j K_j'K_j`` in the basis."""
         basis, spectra = self._diagonalized
-        symbol = shift
-        for level, (values, _) in zip(levels, spectra, strict=True):
-            if level is not None:
-                symbol = torch.addcmul(symbol, spread(level, shift), values)
-        gain = symbol.reciprocal()
-        return lambda r: basis.filter(r, gain)
+        return basis.inverse(shift, zip(levels, (s.values for s in spectra), strict=True))
+
+    def _inexact(self, system: System) -> list[int]:
+        pairs = enumerate(zip(system.weights, self._diagonalized[1], strict=True))
+        return [j for j, (weight, spectrum) in pairs if not (weight.uniform and spectrum.exact)]
 
     def invert(self, system: System) -> Inverse:
-        pairs = zip(system.weights, self._diagonalized[1], strict=True)
-        exact = all(weight.uniform and spectrum.exact for weight, spectrum in pairs)
-        return Inverse(self._filter([w.mean() for w in system.weights], system.shift), exact)
+        apply = self._filter([w.mean() for w in system.weights], system.shift)
+        return Inverse(apply, not self._inexact(system))
+
+    def invert_sweep(self, system: System) -> Inverse:
+        """Differences that stop at the edge of a periodic problem need no Krylov steps."""
+        inverse, inexact = self.invert(system), self._inexact(system)
+        if len(inexact) != 1 or not self._diagonalized[0].periodic:
+            return inverse
+        seam, weight = self.terms[inexact[0]].K.seam, system.weights[inexact[0]]
+        if seam is None or not weight.uniform:
+            return inverse
+        level = spread(weight.diagonal, system.shift)
+        return inverse._replace(surplus=lambda d: seam(d).mul_(level))
+
+    @cached_property
+    def majorant(self) -> Majorant | None:
+        basis, spectra = self._diagonalized
+        functions = [f for f, _ in self.terms]
+        if all(f.smooth for f in functions) or any(f.smooth and not f.quadratic for f in functions):
+            return None
+        if basis.edge in ("tailored", "reflect"):  # They are nearly exact, but bound no gradient.
+            return None
+        majorant = Majorant(self.terms, basis, spectra)
+        return majorant if majorant.loose else None
 
     def _active(self, problem: Problem, point: Point, j: int) -> Tensor:
         """1 where term ``j`` holds its argument fixed, else 0."""
@@ -131,7 +154,7 @@ class Grid(Pointwise):
         if j is None:
             return super().invert_newton(reduction, problem, point)
         average = Regions(self._labels(problem, point, j), self._held(problem, point))
-        levels: list[Tensor | None] = [weight.mean() for weight in system.weights]
+        levels = [weight.mean() for weight in system.weights]
         levels[j] = _COARSE_SMOOTHING * point.penalty[:, j]
         for k in problem.nonsmooth:
             if self.terms[k].K.identity:

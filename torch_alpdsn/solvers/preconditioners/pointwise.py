@@ -9,7 +9,6 @@ from ...linalg.batch import Space, add_all, spread
 from ..point import Point
 from ..problem import Problem, Term
 from ..system import Reduction, System
-from ..tuning import tuning_for
 from .base import Inverse, Preconditioner
 
 # Random probes for the column norms of an operator of unknown structure: good to about 40%.
@@ -78,10 +77,6 @@ class Pointwise(Preconditioner):
             reduction.shifted_inverse(j, (K.forward(soft) if K.block else soft).flatten(1).mean(1))
             for j, K in zip(leaders, maps, strict=True)
         ]
-        mild = len(reduction.jacobians) == 1 or tuning_for(problem).bound_stiffness is not None
-        if mild and system.rest == leaders and maps[0].identity:
-            excess = system.diagonal - level
-            return Inverse(inverses[0], False, lambda d: excess * d)
         # Held entries are far stiffer than the rest, and are scaled apart.
         damp = (level / (level + held)).sqrt()
         covered = sum(K.adjoint(K.range.zeros() + 1) if K.block else 1 for K in maps)

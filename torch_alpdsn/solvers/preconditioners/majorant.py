@@ -1,0 +1,64 @@
+"""An upper bound on a sweep's system that a fast transform inverts."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ...linalg.bases import Basis
+from ...linalg.batch import Apply, ratio, spread
+from ...linalg.lanczos import largest_ratio
+from ...operators.base import Spectrum
+from ..problem import Term
+from ..system import uniform
+
+# An estimated spectrum is raised by this share of its mean. Edges leak into frequencies that it
+# calls empty, and without a floor those would set the ceiling.
+_FLOOR = 0.3
+# This many Lanczos steps come within about this factor of the ceiling; the sweeps test the rest.
+_LANCZOS_STEPS, _MARGIN = 6, 1.15
+
+
+class Majorant:
+    """``K'WK <= ceiling * shape`` for each term, where ``W`` is its Hessian or the identity."""
+
+    def __init__(self, terms: Sequence[Term], basis: Basis, spectra: Sequence[Spectrum]) -> None:
+        self.terms, self.basis = terms, basis
+        self.weights, self.shapes = [], []
+        #: The terms whose spectrum is only an estimate, so that the ceiling must be measured.
+        self.loose = []
+        for j, ((f, K), spectrum) in enumerate(zip(terms, spectra, strict=True)):
+            one = uniform(K.range.scalars(1)[:1], K.range)
+            weight = f.hessian(K.range.zeros()) if f.smooth else one
+            shape = spectrum.values[(None,) * (len(basis.space.shape) - spectrum.values.ndim)]
+            shape = shape * spread(weight.mean(), shape)
+            if not (weight.uniform and (spectrum.exact or (K.seam and basis.periodic))):
+                shape = shape + _FLOOR * spread(shape.flatten(1).mean(1), shape)
+                self.loose.append(j)
+            self.weights.append(weight)
+            self.shapes.append(shape)
+        means = (shape.flatten(1).mean(1) for shape in self.shapes)
+        #: The mean of each shape, ``(1 or B, terms)``.
+        self.means = torch.stack(torch.broadcast_tensors(*means), 1)
+
+    def _measure(self, j: int) -> Tensor:
+        K, weight, shape = self.terms[j].K, self.weights[j], self.shapes[j]
+        alike = K.shared and weight.pointwise and len(shape) == len(weight.diagonal) == 1
+        space, gain = self.basis.space, ratio(torch.ones_like(shape), shape)
+        return largest_ratio(
+            lambda x: K.adjoint(weight(K.forward(x))),
+            lambda r: self.basis.filter(r, gain),
+            (space.batched(1) if alike else space).noise(),
+            _LANCZOS_STEPS,
+        )
+
+    def ceiling(self) -> Tensor:
+        """``(B, terms)``."""
+        ceiling = self.basis.space.reshaped(len(self.terms)).zeros() + 1
+        for j in self.loose:
+            ceiling[:, j] = _MARGIN * self._measure(j)
+        return ceiling
+
+    def invert(self, levels: Tensor, shift: Tensor) -> Apply:
+        """The inverse of ``shift + sum_j levels_j shape_j``."""
+        return self.basis.inverse(shift, zip(levels.unbind(1), self.shapes, strict=True))

@@ -1,0 +1,42 @@
+"""The penalties for the next cycle, from how far the last one moved each term's variables."""
+
+import torch
+from torch import Tensor
+
+from ..linalg.batch import ratio
+from .problem import Problem
+from .tuning import Rhythm
+from .units import Units, added_curvature, bounded, limited
+
+# The centre moves half-way to its target on a log scale, and by at most this factor.
+_LARGEST_MOVE = 8.0
+# Multipliers that are not unique keep travelling, and would drive the penalty up without end. So
+# their travel counts for no more than the residual's imbalance, or this floor.
+_LEAST_IMBALANCE = 0.1
+# Bounds on varying Hessians fall by this each cycle, to follow the curvature down as well as up.
+_BOUND_DECAY = 4.0
+
+
+def rebalanced(
+    problem: Problem,
+    units: Units,
+    rhythm: Rhythm,
+    center: Tensor,
+    travel: dict[int, Tensor],
+    swing: Tensor,
+    imbalance: Tensor,
+) -> Tensor:
+    """``travel`` is each multiplier's over its argument's; a penalty of that size balances them."""
+    penalty = center.clone()
+    for j in problem.curved:
+        penalty[:, j] /= _BOUND_DECAY**swing
+    for j in problem.nonsmooth:
+        wish = (rhythm.balance * travel[j] / center[:, j]).nan_to_num(1)
+        wish = torch.minimum(wish, imbalance.clamp(min=_LEAST_IMBALANCE))
+        penalty[:, j] *= wish.sqrt().clamp(1 / _LARGEST_MOVE, _LARGEST_MOVE) ** swing
+    for j in problem.nonsmooth:
+        if problem.terms[j].f.indicator:
+            top = limited(units, added_curvature(problem, units, penalty).amax(1))
+            floor = rhythm.constraint_floor * ratio(top, units.gain[:, j])
+            penalty[:, j] = penalty[:, j].clamp(min=floor)
+    return bounded(units, penalty)
