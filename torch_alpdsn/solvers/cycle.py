@@ -139,7 +139,7 @@ def run_cycle(
         if clock.expired():
             break
     travel = {j: norm(sweeper.z[j] - z) / norm(sweeper.u[j] - u) for j, (z, u) in origin.items()}
-    penalty = rebalanced(problem, units, rhythm, center, travel, sweeping.swing, sweeping.imbalance)
+    penalty = rebalanced(problem, units, rhythm, center, travel, sweeping.swing, sweeping.imbalance, point.pulls)
     sweeping = sweeping.after(torch.stack(leftovers).mean(0).to(center.dtype))
     if isinstance(sweeper, LinearizedSweeper):
         sweeping.linearization = sweeper.linearization()

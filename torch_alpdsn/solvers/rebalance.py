@@ -25,6 +25,7 @@ def rebalanced(
     travel: dict[int, Tensor],
     swing: Tensor,
     imbalance: Tensor,
+    pulls: Tensor,
 ) -> Tensor:
     """``travel`` is each multiplier's over its argument's; a penalty of that size balances them."""
     penalty = center.clone()
@@ -34,9 +35,14 @@ def rebalanced(
         wish = (rhythm.balance * travel[j] / center[:, j]).nan_to_num(1)
         wish = torch.minimum(wish, imbalance.clamp(min=_LEAST_IMBALANCE))
         penalty[:, j] *= wish.sqrt().clamp(1 / _LARGEST_MOVE, _LARGEST_MOVE) ** swing
+    burden = pulls / (pulls * problem.is_nonsmooth).sum(1, keepdim=True)
+    burden = burden.nan_to_num(0, 0, 0)
     for j in problem.nonsmooth:
         if problem.terms[j].f.indicator:
-            top = limited(units, added_curvature(problem, units, penalty).amax(1))
+            top = limited(units.curvature, added_curvature(problem, units, penalty).amax(1))
             floor = rhythm.constraint_floor * ratio(top, units.gain[:, j])
+            # Where the constraint does the holding, its few held entries travel little, but it
+            # must stay as stiff as the data that press on them.
+            floor = torch.maximum(floor, burden[:, j] * units.penalty[:, j])
             penalty[:, j] = penalty[:, j].clamp(min=floor)
     return bounded(units, penalty)

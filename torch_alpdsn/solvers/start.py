@@ -9,7 +9,7 @@ from ..linalg.batch import add_all, choose, dot, finite, norm, ratio, spread
 from ..linalg.krylov import cg
 from .problem import Problem
 from .system import System, uniform
-from .units import STIFFEST, Units, bounded, gains
+from .units import STIFFEST, Units, bounded, gains, limited
 
 # In the ridge estimate, nonsmooth terms pull to their centres with this share of the data's
 # curvature. Terms on x itself pull less, as they would only shrink it.
@@ -148,7 +148,7 @@ def estimate(problem: Problem, x0: Tensor | None) -> Start:
         level = torch.where(level > 0, level, fallback)
     for j in (j for j, (f, _) in enumerate(problem.terms) if f.indicator):
         penalty[:, j] = ratio(
-            torch.maximum(_CONSTRAINT_SHARE * level, survey.holding(j, guess)), gain[:, j]
+            torch.maximum(_CONSTRAINT_SHARE * limited(curvature, level), survey.holding(j, guess)), gain[:, j]
         )
 
     units = Units(gain, curvature, length, torch.where(force > 0, force, level * length), penalty)

@@ -35,10 +35,10 @@ class Units:
         return self.force + self.curvature * length
 
 
-def limited(units: Units, level: Tensor) -> Tensor:
+def limited(curvature: Tensor, level: Tensor) -> Tensor:
     """A stiffness, cut off at a few times the data's curvature."""
     return torch.where(
-        units.curvature > 0, level.clamp(max=_DAMPING_LIMIT * units.curvature), level
+        curvature > 0, level.clamp(max=_DAMPING_LIMIT * curvature), level
     )
 
 
@@ -51,7 +51,7 @@ def stiffness(problem: Problem, units: Units, penalty: Tensor) -> Tensor:
     """The scale of the primal damping."""
     added = _DAMPING_SHARE * added_curvature(problem, units, penalty).sum(1)
     fallback = torch.where(units.curvature > 0, _BARE_DAMPING * units.curvature, 1)
-    return limited(units, torch.where(added > 0, added, fallback))
+    return limited(units.curvature, torch.where(added > 0, added, fallback))
 
 
 def bounded(units: Units, penalty: Tensor) -> Tensor:
