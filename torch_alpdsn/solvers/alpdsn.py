@@ -71,7 +71,8 @@ def _is_small(problem: Problem) -> bool:
 def _is_sound(problem: Problem, sweeping: Sweeping) -> Tensor:
     """Whether the sweeps solve their systems well, and no cheap Newton step competes with them."""
     unrivalled = not _is_small(problem) and not tuning_for(problem).eager
-    return (sweeping.leftover < SOUND) & ~sweeping.linearization.used & unrivalled
+    used, sound = sweeping.linearization.used, sweeping.linearization.sound
+    return torch.where(used, sound, sweeping.leftover < SOUND) & unrivalled
 
 
 def _newton_pays(problem: Problem, s: HybridState, residual: Tensor, tol: float) -> Tensor:
@@ -121,7 +122,10 @@ class Alpdsn(Method[HybridState]):
 
     def init(self, problem: Problem, units: Units, start: Iterate, context: Context) -> HybridState:
         point = evaluate(problem, start.x, start.z, newton.PENALTY_SHARE * start.penalty)
-        sweeping, tuning = Sweeping.at(problem, point, context), tuning_for(problem)
+        sweeping, tuning = (
+            Sweeping.at(problem, units, point, start.penalty, context),
+            tuning_for(problem),
+        )
         zero = torch.zeros_like(sweeping.cycles)
         return HybridState(
             point=point,

@@ -20,7 +20,7 @@ from .rebalance import rebalanced
 from .sweeps import Sweeper, Sweeps
 from .system import Direction
 from .tuning import LINEARIZED, tuning_for
-from .units import Units, stiffness
+from .units import Units, added_curvature, stiffness
 
 # Closer to 2, the oscillation that each change of penalty excites outlasts its level. Recycled
 # directions add momentum of their own, and diverge at a fixed penalty with the first value.
@@ -33,6 +33,8 @@ SOUND = 0.15
 _POOR, _GOOD, _MOST_INNER = 0.45, 0.1, 16
 # Sweeps with a poor linear step lose more than they gain below this share of their penalty.
 _LOWEST_INEXACT = 0.2
+# Penalties that add this multiple of the data's curvature matter more to a sweep than the data do.
+_HEAVY = 1.5
 
 
 @dataclass
@@ -52,10 +54,13 @@ class Sweeping:
     linearization: Linearization
 
     @staticmethod
-    def at(problem: Problem, point: Point, context: Context) -> "Sweeping":
+    def at(
+        problem: Problem, units: Units, point: Point, center: Tensor, context: Context
+    ) -> "Sweeping":
         one = problem.space.scalars(1)
         zero, work = (0 * one).long(), problem.in_precision(not context.single_fits)
-        linearization = Linearization.at(work, point, context.warm)
+        heavy = added_curvature(problem, units, center).sum(1) > _HEAVY * units.curvature
+        linearization = Linearization.at(work, point, heavy, context.warm)
         return Sweeping(zero, one, zero + 1, one > 0, one, one, linearization)
 
     def length(self, problem: Problem, ago: int = 0) -> Tensor:
@@ -139,7 +144,9 @@ def run_cycle(
         if clock.expired():
             break
     travel = {j: norm(sweeper.z[j] - z) / norm(sweeper.u[j] - u) for j, (z, u) in origin.items()}
-    penalty = rebalanced(problem, units, rhythm, center, travel, sweeping.swing, sweeping.imbalance, point.pulls)
+    penalty = rebalanced(
+        problem, units, rhythm, center, travel, sweeping.swing, sweeping.imbalance, point.pulls
+    )
     sweeping = sweeping.after(torch.stack(leftovers).mean(0).to(center.dtype))
     if isinstance(sweeper, LinearizedSweeper):
         sweeping.linearization = sweeper.linearization()

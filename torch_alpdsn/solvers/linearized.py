@@ -32,24 +32,29 @@ class Linearization:
     """Per sample: whether its sweeps are linearised, and what they carry between cycles."""
 
     used: Tensor
+    #: The data's penalty is so large that the sweeps are nearly as good as exact ones.
+    sound: Tensor
     #: See `Majorant`.
     ceiling: Tensor
     #: The quadratic terms' multipliers, which trail their gradients.
     trailing: Multipliers
 
     @staticmethod
-    def at(work: Problem, point: Point, warm: bool) -> "Linearization":
-        majorant = work.preconditioner.majorant
+    def at(work: Problem, point: Point, heavy: Tensor, warm: bool) -> "Linearization":
+        """``heavy`` marks the samples whose penalties outweigh the data."""
+        preconditioner = work.preconditioner
+        majorant = preconditioner.majorant if not preconditioner.fitted or heavy.any() else None
         if majorant is None:
-            ones = torch.ones_like(point.penalty)
-            return Linearization(ones[:, 0] < 0, ones, (None,) * len(work.terms))
+            never, count = heavy & False, len(work.terms)
+            return Linearization(never, never, torch.ones_like(point.penalty), (None,) * count)
         ceiling = majorant.ceiling().to(point.penalty.dtype)
         # A cold start's misfit is far larger than the solution's, so zero is the better guess.
         trailing = tuple(
             p * (warm or j not in majorant.loose) if j in work.smooth else None
             for j, p in enumerate(point.p)
         )
-        return Linearization(ceiling.amax(1) < _LOOSEST, ceiling, trailing)
+        tight = (ceiling.amax(1) < _LOOSEST) & (not preconditioner.fitted)
+        return Linearization(heavy | tight, heavy, ceiling, trailing)
 
     def caught_up(self, point: Point) -> "Linearization":
         """With the gradients at ``point`` as the multipliers."""

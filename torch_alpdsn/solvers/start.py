@@ -148,7 +148,8 @@ def estimate(problem: Problem, x0: Tensor | None) -> Start:
         level = torch.where(level > 0, level, fallback)
     for j in (j for j, (f, _) in enumerate(problem.terms) if f.indicator):
         penalty[:, j] = ratio(
-            torch.maximum(_CONSTRAINT_SHARE * limited(curvature, level), survey.holding(j, guess)), gain[:, j]
+            torch.maximum(_CONSTRAINT_SHARE * limited(curvature, level), survey.holding(j, guess)),
+            gain[:, j],
         )
 
     units = Units(gain, curvature, length, torch.where(force > 0, force, level * length), penalty)

@@ -37,9 +37,7 @@ class Units:
 
 def limited(curvature: Tensor, level: Tensor) -> Tensor:
     """A stiffness, cut off at a few times the data's curvature."""
-    return torch.where(
-        curvature > 0, level.clamp(max=_DAMPING_LIMIT * curvature), level
-    )
+    return torch.where(curvature > 0, level.clamp(max=_DAMPING_LIMIT * curvature), level)
 
 
 def added_curvature(problem: Problem, units: Units, penalty: Tensor) -> Tensor:

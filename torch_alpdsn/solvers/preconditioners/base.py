@@ -39,6 +39,11 @@ class Preconditioner(ABC):
         """For the Newton system at ``point``, where knowing the active set may help."""
         return self.invert(reduction.system)
 
+    @property
+    def fitted(self) -> bool:
+        """Whether it fits the data's operator nearly exactly, at the expense of the others."""
+        return False
+
     @cached_property
     def majorant(self) -> Majorant | None:
         """A bound on the sweeps' system, where it may serve them better than Krylov steps."""

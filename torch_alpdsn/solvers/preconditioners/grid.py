@@ -114,14 +114,19 @@ class Grid(Pointwise):
         level = spread(weight.diagonal, system.shift)
         return inverse._replace(surplus=lambda d: seam(d).mul_(level))
 
+    @property
+    def fitted(self) -> bool:
+        return self._diagonalized[0].edge in ("tailored", "reflect")
+
     @cached_property
     def majorant(self) -> Majorant | None:
         basis, spectra = self._diagonalized
         functions = [f for f, _ in self.terms]
         if all(f.smooth for f in functions) or any(f.smooth and not f.quadratic for f in functions):
             return None
-        if basis.edge in ("tailored", "reflect"):  # They are nearly exact, but bound no gradient.
-            return None
+        if self.fitted:
+            basis = basis_for("symmetric", self.space, len(basis.axes))
+            spectra = [self._spectrum(K, basis) for _, K in self.terms]
         majorant = Majorant(self.terms, basis, spectra)
         return majorant if majorant.loose else None
 
