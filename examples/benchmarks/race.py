@@ -18,6 +18,8 @@ TARGETS = {Restoration: (1e-3, 1e-5, 1e-7), Completion: (1e-6, 1e-7)}
 # A rival is stopped at this multiple of our time to the last target.
 CAP = 12
 _MOST_TRIALS = 6
+# The winning runs are repeated in turn, up to this many seconds each, and the least times count.
+_REPEATS, _LONGEST_REPEAT = 2, 12.0
 
 
 @dataclass
@@ -33,7 +35,8 @@ def _field(name: str, case: Restoration | Completion, first_order: bool) -> dict
             "ADMM": Rival(rivals.admm, case.penalty),
             "sGS-ADMM": Rival(rivals.sgs, case.penalty),
         }
-    field = {"ADMM": Rival(rivals.admm, case.penalty)}
+    scan = isinstance(case.A, alp.operators.Radon)
+    field = {"ADMM": Rival(rivals.admm_for_ct if scan else rivals.admm, case.penalty)}
     if name.startswith("peers/"):
         field["pyproximal"] = Rival(peers.pyproximal_primal_dual, case.penalty)
         field["deepinv"] = Rival(peers.deepinv_with_tv, 4)
@@ -76,6 +79,24 @@ def _tune(
     return {rival.parameter * 2.0**k: trace for k, trace in traces.items()}
 
 
+def _repeat(
+    rival: Rival,
+    case: Restoration | Completion,
+    tried: dict[float, Trace],
+    optimum: float | None,
+    every: bool,
+) -> None:
+    """Run again the parameters that won a target, as far as that target."""
+    reach = {}
+    for target in TARGETS[type(case)]:
+        arrivals = {p: a for p, trace in tried.items() if (a := trace.arrival(target, optimum))}
+        if arrivals and min(arrivals.values())[0] < _LONGEST_REPEAT:
+            reach[min(arrivals, key=arrivals.get)] = target
+    for parameter, target in reach.items():
+        watch = Watch(_goal(target, optimum), _LONGEST_REPEAT, every)
+        tried[parameter].merge(watch.run(partial(rival.solve, case, parameter)))
+
+
 def _goal(target: float, optimum: float | None) -> float:
     # The margin leaves room for a rival to lower the optimum afterwards.
     return target if optimum is None else optimum * (1 + 0.9 * target)
@@ -84,21 +105,18 @@ def _goal(target: float, optimum: float | None) -> float:
 def race(name: str, case: Restoration | Completion, first_order: bool) -> dict:
     """Every solver's runs on the case, by parameter, as plain data."""
     targets, restoring = TARGETS[type(case)], isinstance(case, Restoration)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", alp.ConvergenceWarning)
-        Watch(0, 0.2).run(
-            partial(rivals.ours, case)
-        )  # The first call pays for the allocator's growth.
-        trace = Watch(0 if restoring else targets[-1], math.inf, every=True).run(
-            partial(rivals.ours, case)
-        )
+    warnings.simplefilter("ignore", alp.ConvergenceWarning)
+    ours = partial(rivals.ours, case)
+    Watch(0, 0.2).run(ours)  # The first call pays for the allocator's growth.
+    trace = Watch(0 if restoring else targets[-1], math.inf, every=True).run(ours)
     optimum = min(value for _, _, value in trace.rows) if restoring else None
-    cap = CAP * trace.arrival(targets[-1], optimum)[0]
+    cap, field = CAP * trace.arrival(targets[-1], optimum)[0], _field(name, case, first_order)
     runs = {OURS: {0.0: trace}}
-    runs |= {
-        label: _tune(rival, case, optimum, cap)
-        for label, rival in _field(name, case, first_order).items()
-    }
+    runs |= {label: _tune(rival, case, optimum, cap) for label, rival in field.items()}
+    field[OURS] = Rival(lambda case, _, watch: rivals.ours(case, watch))
+    for _ in range(_REPEATS):
+        for label, tried in runs.items():
+            _repeat(field[label], case, tried, optimum, every=label == OURS)
     if restoring:
         optimum = min(
             value for tried in runs.values() for one in tried.values() for _, _, value in one.rows

@@ -25,6 +25,14 @@ class Trace:
 
     rows: list[tuple[float, int, float]] = field(default_factory=list)
 
+    def merge(self, again: "Trace") -> None:
+        """Take a repeat's times where they are less. Later rows gain what its last one did."""
+        gain = 0.0
+        for k, (seconds, work, value) in enumerate(self.rows):
+            if k < len(again.rows) and again.rows[k][1] == work:
+                gain = max(seconds - again.rows[k][0], 0.0)
+            self.rows[k] = seconds - gain, work, value
+
     def errors(self, optimum: float | None) -> list[float]:
         return [
             value if optimum is None else (value - optimum) / value for _, _, value in self.rows

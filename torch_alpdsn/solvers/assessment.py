@@ -14,11 +14,15 @@ from .units import Units
 # The share of a size at which it enters a residual's denominator when nothing else is there:
 # the precision's eps over this is the smallest tolerance that rounding lets every problem meet.
 ROUNDING = {torch.float64: 1e-6, torch.float32: 1e-2}
+# An objective below this share of the length times the largest force counts as zero.
+_NEGLIGIBLE = {torch.float64: 1e-12, torch.float32: 1e-5}
 # Terms that cancel at the optimum (a fit and its gradient, summands of the objective, the
 # differences of a flat image) still count by this share of their size.
 _CANCELLED = 1e-2
-# The gap is the first-order part of the objective's error; this leaves room for the rest.
-_GAP_MARGIN = 3
+# The objective's error is known only to first order; this leaves room for the rest.
+_MARGIN = 3
+# Above this residual the active set is too far off for polishing to lower the objective.
+_POLISHED_FROM = 0.02
 # An iterate that runs off to infinity must not enlarge its own yardstick without limit.
 _RUNAWAY = 1e2
 
@@ -67,11 +71,11 @@ def _values(
 
 
 def _report(
-    problem: Problem, work: Problem, point: Point, touching: Tensor, polish: bool
+    problem: Problem, work: Problem, point: Point, touching: Tensor, polish: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The best feasible version of the iterate, and its terms' values."""
     values_at = partial(_values, problem, work, point, touching=touching)
-    polished = work.preconditioner.polish(problem, point) if polish else None
+    polished = work.preconditioner.polish(problem, point) if polish.any() else None
     direct = [j for j in problem.nonsmooth if problem.terms[j].K.identity]
     shaping = next((j for j in direct if not problem.terms[j].f.indicator), None)
     if polished is None and shaping is not None:
@@ -85,14 +89,26 @@ def _report(
         return x, values
     polished = _project(problem, polished)
     other = values_at(polished)
-    return choose(other.sum(1) <= values.sum(1), (polished, other), (x, values))
+    return choose(polish & (other.sum(1) <= values.sum(1)), (polished, other), (x, values))
 
 
-def assess(problem: Problem, work: Problem, units: Units, point: Point, polish: bool) -> Assessment:
-    """The relative KKT residual: the largest of stationarity, feasibility and complementarity.
+def _unheard(point: Point) -> Tensor:
+    """Per term, about the share of its value that its unopposed pull could still remove.
 
-    ``work`` is the problem in the precision for increments. With ``polish``, its preconditioner
-    may improve the reported point.
+    A weak term may be ignored in the others' null space while the force is tiny against theirs.
+    One factor is the force's part along the term's pull, which rounding noise hardly has.
+    """
+    whole, along = norm(point.force)[:, None], point.unopposed.abs()
+    return ratio(whole, point.pulls).clamp(max=1) * ratio(along, point.pulls).clamp(max=1)
+
+
+def assess(
+    problem: Problem, work: Problem, units: Units, point: Point, before: Tensor, polish: bool
+) -> Assessment:
+    """The relative KKT residual: the largest of four measures, which docs/method.md describes.
+
+    ``work`` is the problem in the precision for increments, and ``before`` the previous ``x``.
+    With ``polish``, the preconditioner may improve the reported point.
     """
     rounding, root = ROUNDING[problem.space.dtype], units.gain.sqrt()
     length = torch.minimum(norm(point.x), _RUNAWAY * units.length)
@@ -114,18 +130,24 @@ def assess(problem: Problem, work: Problem, units: Units, point: Point, polish: 
             miss = miss + torch.finfo(p.dtype).eps * norm(p) / point.penalty[:, j]
         feasibility = torch.maximum(feasibility, ratio(miss, torch.where(size > 0, size, miss)))
     values = torch.stack(touching, 1)
-    x, reported = _report(problem, work, point, values, polish)
 
     duals = (torch.stack([norm(p) for p in point.p], 1) * root).sum(1)
     pulls = torch.minimum(point.pulls.sum(1) + _CANCELLED * duals, _RUNAWAY * units.force)
     stationarity = ratio(norm(point.force), pulls + rounding * units.rounded_force(length))
 
+    near = (torch.maximum(stationarity, feasibility) < _POLISHED_FROM) & polish
+    x, reported = _report(problem, work, point, values, near)
     objective = reported.sum(1)
     gap = ((reported - values).sum(1) - lagrangian).abs()
     size = objective.abs() + _CANCELLED * reported.abs().sum(1)
-    size = size + rounding * length * (_CANCELLED * pulls + rounding * units.rounded_force(length))
-    # A function without a value leaves only the other two measures.
-    complementarity = ratio(_GAP_MARGIN * gap, size).nan_to_num(0)
-    residual = torch.stack([stationarity, feasibility, complementarity]).amax(0)
+    size = size + rounding * length * _CANCELLED * pulls
+    size = size + _NEGLIGIBLE[length.dtype] * length * units.rounded_force(length)
+    # A function without a value leaves only the other measures.
+    complementarity = ratio(_MARGIN * gap, size).nan_to_num(0)
+    # On an ill-conditioned problem, a force near rounding can still be worth following a long way.
+    slope = dot(point.force, point.x - before).abs()
+    neglect = dot(_unheard(point), reported.abs() * problem.is_nonsmooth)
+    descent = ratio(_MARGIN * torch.maximum(slope, neglect), size).nan_to_num(0)
+    residual = torch.stack([stationarity, feasibility, complementarity, descent]).amax(0)
     imbalance = (torch.maximum(feasibility, complementarity) / stationarity).nan_to_num(1)
     return Assessment(x, objective, residual.nan_to_num(torch.inf, torch.inf), imbalance)

@@ -28,7 +28,7 @@ _RELAXATION, _RECYCLED_RELAXATION = 1.8, 1.5
 # Cycles lengthen by this factor, as the error that is left gets slower.
 _GROWTH, _LONGEST = 1.45, 320
 # A sweep is sound if its linear step leaves less than this share of its right-hand side.
-SOUND = 0.15
+SOUND = 0.25
 # Linear steps get more Krylov steps if they leave over the first share, and fewer below the second.
 _POOR, _GOOD, _MOST_INNER = 0.45, 0.1, 16
 # Sweeps with a poor linear step lose more than they gain below this share of their penalty.

@@ -213,13 +213,15 @@ class Loop:
         context = Context(self.settings.tol, self.settings.clock, single_fits, warm is not None)
         return problem, units, self.method.init(problem, units, start, context), context
 
-    def _snapshot(self, problem: Problem, units: Units, state: State, context: Context) -> Snapshot:
+    def _snapshot(
+        self, problem: Problem, units: Units, state: State, before: Tensor, context: Context
+    ) -> Snapshot:
         # A cold start has no active set to polish on to.
         polishes = self.method.polishes and (bool(self.history) or context.warm)
         work = problem.in_precision(not (self.method.polishes and context.single_fits))
         point = state.point
         return Snapshot(
-            assess(problem, work, units, point, polishes),
+            assess(problem, work, units, point, before, polishes),
             Iterate(point.x, point.z, state.penalty),
             point.p,
         )
@@ -255,7 +257,7 @@ class Loop:
 
     def _iterate(self, x0: Tensor | None, warm: Iterate | None, bar: Any) -> None:
         problem, units, state, context = self._begin(x0, warm)
-        now = self._snapshot(problem, units, state, context)
+        now = self._snapshot(problem, units, state, state.point.x, context)
         run = _Running(units, state, now, now.assessment.residual, torch.zeros_like(state.work))
         iteration, steps = 0, ["start"] * len(problem)
         del state  # Large images have no room for a stale copy.
@@ -275,6 +277,7 @@ class Loop:
                 run, plans = take(run, larger.index(going)), [plans[k] for k in going]
                 larger.release()
             count = min(self.method.stride, self.settings.max_iter - iteration)
+            before = run.state.point.x
             run.state = self._advance(problem, run, plans, count, context)
             iteration, steps = iteration + count, [self.method.label(plan) for plan in plans]
-            now = self._snapshot(problem, run.units, run.state, context)
+            now = self._snapshot(problem, run.units, run.state, before, context)

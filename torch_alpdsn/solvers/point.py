@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..functions.jacobians import Jacobian
-from ..linalg.batch import add_all, norm, spread
+from ..linalg.batch import add_all, dot, norm, ratio, spread
 from .problem import Problem
 
 #: One tensor for each term; ``None`` for a smooth one.
@@ -27,8 +27,9 @@ class Point:
     u: tuple[Tensor, ...]
     p: tuple[Tensor, ...]
     force: Tensor
-    #: The sizes of the ``K'p`` whose sum is ``force``, ``(B, terms)``.
+    #: ``(B, terms)``: the sizes of the ``K'p`` that sum to ``force``, and its part along each.
     pulls: Tensor
+    unopposed: Tensor
     # Caches, which are lost when samples are picked or merged.
     jacobians: dict[int, Jacobian] = field(init=False, default_factory=dict)
     labels: Tensor | None = field(init=False, default=None)
@@ -72,6 +73,8 @@ def evaluate(problem: Problem, x: Tensor, z: Multipliers, penalty: Tensor) -> Po
         p.append(dual)
     pulls = [K.adjoint(dual) for (_, K), dual in zip(problem.terms, p, strict=True)]
     sizes = torch.stack([norm(pull.detach()) for pull in pulls], 1)
-    point = Point(x, tuple(kept), penalty, tuple(u), tuple(p), add_all(pulls), sizes)
+    force = add_all(pulls)
+    along = ratio(torch.stack([dot(force.detach(), pull.detach()) for pull in pulls], 1), sizes)
+    point = Point(x, tuple(kept), penalty, tuple(u), tuple(p), force, sizes, along)
     point.jacobians = jacobians
     return point
