@@ -7,6 +7,8 @@ from pathlib import Path
 
 import pytest
 
+from examples.benchmarks.timing import Trace
+
 ROOT = Path(__file__).parent.parent
 PAGES = {page.name: page for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))}
 
@@ -53,6 +55,12 @@ def test_training_examples(script, capsys, monkeypatch):
     assert re.search(
         r"held-out photographs: \d\d\.\d\d dB -> \d\d\.\d\d dB", capsys.readouterr().out
     )
+
+
+def test_a_repeat_lowers_only_the_times_that_it_beats():
+    trace = Trace([(1.0, 10, 0.5), (3.0, 20, 0.1), (4.0, 30, 0.01)])
+    trace.merge(Trace([(1.5, 10, 0.5), (2.5, 20, 0.1)]))
+    assert trace.rows == [(1.0, 10, 0.5), (2.5, 20, 0.1), (3.5, 30, 0.01)]
 
 
 def test_benchmark_command(tmp_path, monkeypatch):

@@ -1,9 +1,10 @@
 """A seeded sweep of varied problems on default settings, each checked against Clarabel.
 
-python -m examples.benchmarks.trust --count 500
+python -m examples.benchmarks.trust [--count 500] [--large]
 """
 
 import argparse
+import math
 import random
 import warnings
 from collections import Counter
@@ -32,6 +33,8 @@ SIZES = (
     (31, 26),
     (40, 36),
 )
+# Beyond the solver's dense fallback, and too slow for Clarabel: these are only solved, not checked.
+LARGE, LARGE_SECONDS = ((56, 60), (72, 64), (51, 97)), 20
 PADDINGS = ("reflect", "symmetric", "replicate", "circular", "zeros", "valid")
 #: The objective error that the default tolerance promises.
 PROMISE = {torch.float64: 1e-5, torch.float32: 1e-4}
@@ -112,19 +115,19 @@ def draw(seed: int, sizes: tuple = SIZES, dtype: torch.dtype | None = None) -> T
     )
 
 
-def judge(seed: int) -> tuple[str, str]:
+def judge(seed: int, large: bool = False) -> tuple[str, str]:
     """The verdict on one problem, and a line that describes it."""
-    trial = draw(seed)
+    trial = draw(seed, LARGE if large else SIZES)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", alp.ConvergenceWarning)
-        result = trial.solve()
-    error = trial.reference().error(result.x)
+        result = trial.solve(max_time=LARGE_SECONDS if large else None)
+    error = math.nan if large else trial.reference().error(result.x)
     if not result.x.isfinite().all():
         verdict = "nan"
     elif not result.converged:
         verdict = "unconverged"
     else:
-        verdict = "converged" if error <= PROMISE[trial.b.dtype] else "false claim"
+        verdict = "converged" if large or error <= PROMISE[trial.b.dtype] else "false claim"
     last = result.history[-1]
     return verdict, (
         f"{seed}: {verdict}; {trial.description}; error {error:.0e}, residual "
@@ -134,12 +137,13 @@ def judge(seed: int) -> tuple[str, str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--first", type=int, default=10_000, help="the first seed")
+    parser.add_argument("--first", type=int, default=30_000, help="the first seed")
     parser.add_argument("--count", type=int, default=500)
+    parser.add_argument("--large", action="store_true", help="larger images, with no check")
     arguments = parser.parse_args()
     verdicts = Counter()
     for seed in range(arguments.first, arguments.first + arguments.count):
-        verdict, line = judge(seed)
+        verdict, line = judge(seed, arguments.large)
         verdicts[verdict] += 1
         if verdict != "converged":
             print(line, flush=True)

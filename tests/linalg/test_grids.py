@@ -33,6 +33,13 @@ def test_whole_cosines_diagonalise_a_reflecting_blur(size):
     assert relative(blur(basis.synthesize(x)), basis.synthesize(response * x)) < 1e-12
 
 
+@pytest.mark.parametrize("grid", [(1, 5), (2, 2), (4, 7), (3, 4, 5)])
+def test_the_seam_is_what_wrapping_adds(grid):
+    x = randn(2, 1, *grid)
+    K, wrapped = (op.Gradient(p, len(grid)).bind(Space.of(x)) for p in ("replicate", "circular"))
+    assert relative(K.normal(x) + K.seam(x), wrapped.normal(x)) < 1e-12
+
+
 def test_cosines_diagonalise_a_volume_gradient():
     x = randn(1, 1, 4, 5, 6)
     basis, K = basis_for("symmetric", Space.of(x), 3), op.Gradient(dims=3).bind(Space.of(x))

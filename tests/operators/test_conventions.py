@@ -35,6 +35,17 @@ SCIPY_MODES = {
 SIDE = st.integers(1, 6)
 
 
+@pytest.mark.parametrize("size", [(37, 20), (24, 107)])
+def test_circular_blur_at_sizes_with_a_large_prime_factor(size):
+    x, y, kernel = randn(1, 1, *size), randn(1, 1, *size, seed=2), randn(4, 5, seed=1)
+    blur = op.Blur(kernel, "circular")
+    expected = sum(
+        kernel[i, j] * x.roll((i - 2, j - 2), (2, 3)) for i in range(4) for j in range(5)
+    )
+    assert relative(blur(x), expected) < 1e-12
+    assert relative((x * blur.adjoint(y)).sum(), (expected * y).sum()) < 1e-11
+
+
 @pytest.mark.parametrize("padding", [*SCIPY_MODES, "valid"])
 @given(h=SIDE, w=SIDE, extra=st.tuples(st.integers(0, 9), st.integers(0, 9)))
 def test_blur_is_scipys_convolution(padding, h, w, extra):

@@ -72,6 +72,14 @@ def test_correction_lowers_the_error_in_few_steps():
     )
 
 
+@pytest.mark.parametrize("bounds", [None, (40, 200)])
+def test_a_photograph_takes_few_products(bounds):
+    case = cases.photograph("astronaut", (64, 72))
+    result = alp.complete(case.observed.to(DEVICE), case.mask, 10, bounds, 0, tol=1e-8)
+    assert result.pi_r < 1e-4
+    assert result.history[-1].work < 200
+
+
 def test_unseen_values_are_ignored_and_nan_marks_them():
     observed, seen = tensor(3, 8, 9)
     seen = seen[:, :1]

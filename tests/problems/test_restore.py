@@ -48,7 +48,8 @@ def test_against_clarabel(seed):
             assert bounds[0] <= float(result.x.min()) and float(result.x.max()) <= bounds[1]
 
 
-@pytest.mark.parametrize("seed", [10_033, *range(20_000, 20_030)])
+# The first three have slopes that float32 nearly hides, and the fourth has no scale of its own.
+@pytest.mark.parametrize("seed", [74, 463, 477, 10_033, *range(20_000, 20_030)])
 def test_a_slice_of_the_trust_sweep(seed):
     verdict, line = trust.judge(seed)
     assert verdict == "converged", line

@@ -82,3 +82,21 @@ def test_reduced_solve_equals_the_full_newton_system(tau):
 
     for solver in (dense, PROBLEM.dense.invert(reduction.system).apply):
         assert relative(pack(*reduction.solve(point.force, slacks(point), solver)), expected) < 1e-6
+
+
+def test_solving_about_the_proximal_point_gives_the_same_direction():
+    pairs = [(fn.SquaredError(randn(*SHAPE)), op.Mask(randn(*SHAPE, seed=1) > 0)), *PAIRS[2:]]
+    problem = Problem(pairs, PROBLEM.space)
+    x, _, *z = unpack(W)
+    point = evaluate(problem, x, (None, *z), PENALTY[:, 1:])
+    reduction = Reduction(problem, problem, point, Damping(zeros(1) + 0.01, 0.1 * PENALTY[:, :3]))
+    invert = problem.dense.invert(reduction.system).apply
+
+    def solver(rhs):
+        return invert(rhs), reduction.system.weights[1](invert(rhs))
+
+    assert reduction.lone_spectral_term() == 1
+    about = reduction.solve_about(1, point.force, slacks(point), solver)
+    assert (
+        relative(pack(*about), pack(*reduction.solve(point.force, slacks(point), invert))) < 1e-10
+    )

@@ -34,6 +34,8 @@ class Function:
     homogeneous = False
     #: Its proximal map factorises a matrix, and so costs far more than its Jacobian's action.
     factorizes = False
+    #: It acts on groups of entries by their 2-norms.
+    grouped = False
     #: The attributes that broadcast against the argument, and those with one number a sample.
     entrywise: ClassVar[tuple[str, ...]] = ()
     scalars: ClassVar[tuple[str, ...]] = ()
@@ -184,7 +186,7 @@ class Conjugate(Function):
     def __init__(self, function: Function) -> None:
         self.inner = function
         self.indicator, self.homogeneous = function.homogeneous, function.indicator
-        self.factorizes = function.factorizes
+        self.factorizes, self.grouped = function.factorizes, function.grouped
 
     def conjugate(self) -> Function:
         return self.inner

@@ -21,6 +21,8 @@ def safe_sqrt(squares: Tensor) -> Tensor:
 class _Balls(ConvexSet):
     """A Euclidean ball in each group. ``pool`` sums each group, broadcast against its entries."""
 
+    grouped = True
+
     def pool(self, u: Tensor) -> Tensor:
         raise NotImplementedError
 

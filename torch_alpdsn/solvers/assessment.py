@@ -1,5 +1,6 @@
 """The point to report, and how far from optimal it is."""
 
+import enum
 from dataclasses import dataclass
 from functools import partial
 
@@ -25,6 +26,15 @@ _MARGIN = 3
 _POLISHED_FROM = 0.02
 # An iterate that runs off to infinity must not enlarge its own yardstick without limit.
 _RUNAWAY = 1e2
+
+
+class Polish(enum.Enum):
+    """Whether the reported point may be polished. The last two give the same result."""
+
+    NO = enum.auto()
+    #: Wait for the device to learn whether any sample is near enough, and spare the work if not.
+    UNLIKELY = enum.auto()
+    LIKELY = enum.auto()
 
 
 @dataclass
@@ -71,11 +81,11 @@ def _values(
 
 
 def _report(
-    problem: Problem, work: Problem, point: Point, touching: Tensor, polish: Tensor
+    problem: Problem, work: Problem, point: Point, touching: Tensor, polish: Tensor | None
 ) -> tuple[Tensor, Tensor]:
-    """The best feasible version of the iterate, and its terms' values."""
+    """The best feasible version of the iterate, and its terms' values. ``polish`` is per sample."""
     values_at = partial(_values, problem, work, point, touching=touching)
-    polished = work.preconditioner.polish(problem, point) if polish.any() else None
+    polished = None if polish is None else work.preconditioner.polish(problem, point)
     direct = [j for j in problem.nonsmooth if problem.terms[j].K.identity]
     shaping = next((j for j in direct if not problem.terms[j].f.indicator), None)
     if polished is None and shaping is not None:
@@ -85,7 +95,7 @@ def _report(
         return x, values_at(x, known=shaping if x is y or x.equal(y) else None)
     x = _project(problem, point.x)
     values = values_at(x)
-    if polished is None:
+    if polish is None or polished is None:
         return x, values
     polished = _project(problem, polished)
     other = values_at(polished)
@@ -103,12 +113,11 @@ def _unheard(point: Point) -> Tensor:
 
 
 def assess(
-    problem: Problem, work: Problem, units: Units, point: Point, before: Tensor, polish: bool
+    problem: Problem, work: Problem, units: Units, point: Point, before: Tensor, polish: Polish
 ) -> Assessment:
     """The relative KKT residual: the largest of four measures, which docs/method.md describes.
 
     ``work`` is the problem in the precision for increments, and ``before`` the previous ``x``.
-    With ``polish``, the preconditioner may improve the reported point.
     """
     rounding, root = ROUNDING[problem.space.dtype], units.gain.sqrt()
     length = torch.minimum(norm(point.x), _RUNAWAY * units.length)
@@ -135,8 +144,9 @@ def assess(
     pulls = torch.minimum(point.pulls.sum(1) + _CANCELLED * duals, _RUNAWAY * units.force)
     stationarity = ratio(norm(point.force), pulls + rounding * units.rounded_force(length))
 
-    near = (torch.maximum(stationarity, feasibility) < _POLISHED_FROM) & polish
-    x, reported = _report(problem, work, point, values, near)
+    near = torch.maximum(stationarity, feasibility) < _POLISHED_FROM
+    wanted = polish is Polish.LIKELY or (polish is Polish.UNLIKELY and near.any())
+    x, reported = _report(problem, work, point, values, near if wanted else None)
     objective = reported.sum(1)
     gap = ((reported - values).sum(1) - lagrangian).abs()
     size = objective.abs() + _CANCELLED * reported.abs().sum(1)

@@ -65,12 +65,16 @@ class Sweeping:
 
     def length(self, problem: Problem, ago: int = 0) -> Tensor:
         """The sweeps of the next cycle, or of an earlier one."""
-        growth = _GROWTH ** (self.cycles - ago).float()
-        linearized, plain = (
-            ((r.first_cycle * growth).clamp(max=_LONGEST) / r.levels).round().long() * r.levels
-            for r in (LINEARIZED, tuning_for(problem).rhythm)
-        )
-        return torch.where(self.linearization.used, linearized, plain)
+        index, lengths = self.cycles - ago, []
+        for rhythm in (LINEARIZED, tuning_for(problem).rhythm):
+            first, second = rhythm.lengths
+            length = (
+                (second * _GROWTH ** (index - 1.0))
+                .clamp(max=_LONGEST)
+                .masked_fill(index < 1, first)
+            )
+            lengths.append((length / rhythm.levels).round().long() * rhythm.levels)
+        return torch.where(self.linearization.used, lengths[0], lengths[1])
 
     def after(self, leftover: Tensor) -> "Sweeping":
         """Count a cycle, and suit the Krylov steps to what it left."""

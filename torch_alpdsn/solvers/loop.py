@@ -12,7 +12,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from ..linalg.batch import choose, norm, put, take
-from .assessment import Assessment, assess
+from .assessment import Assessment, Polish, assess
 from .gap import duality_gap
 from .method import Clock, Context, Iterate, Method, State
 from .problem import Problem
@@ -24,6 +24,8 @@ from .units import Units
 _PROGRESS = 0.95
 # Iterates this many times their first estimate have run off to infinity.
 _DIVERGED = 1e12
+# For this many iterations, a batch is often still too far from the solution for polishing.
+_EARLY = 4
 _CODES = list(Status)
 
 
@@ -216,12 +218,14 @@ class Loop:
     def _snapshot(
         self, problem: Problem, units: Units, state: State, before: Tensor, context: Context
     ) -> Snapshot:
+        polish = Polish.UNLIKELY if len(self.history) <= _EARLY else Polish.LIKELY
         # A cold start has no active set to polish on to.
-        polishes = self.method.polishes and (bool(self.history) or context.warm)
+        if not (self.method.polishes and (self.history or context.warm)):
+            polish = Polish.NO
         work = problem.in_precision(not (self.method.polishes and context.single_fits))
         point = state.point
         return Snapshot(
-            assess(problem, work, units, point, before, polishes),
+            assess(problem, work, units, point, before, polish),
             Iterate(point.x, point.z, state.penalty),
             point.p,
         )

@@ -1,6 +1,6 @@
 """The constants of the default method that depend on the kind of problem."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from .problem import Problem
 
@@ -9,8 +9,8 @@ from .problem import Problem
 class Rhythm:
     """How the penalty moves within a cycle of sweeps, and from one cycle to the next."""
 
-    #: Sweeps in the first cycle, and the number of values that the penalty takes in a cycle.
-    first_cycle: int
+    #: Sweeps in the first and second cycle, and the values that the penalty takes in a cycle.
+    lengths: tuple[int, int]
     levels: int
     #: The range of the penalty in a cold start's first cycle, and in all others, about its centre.
     opening: tuple[float, float]
@@ -45,7 +45,7 @@ class Tuning:
 # Entrywise and grouped maps have kinks everywhere, and each Newton step crosses some, so steps are
 # short and solves loose. Sweeps are cheap, so they take the first stretch.
 KINKED = Tuning(
-    Rhythm(first_cycle=16, levels=8, opening=(0.4, 7.0), swing=(0.125, 8.0)),
+    Rhythm(lengths=(32, 24), levels=8, opening=(0.4, 7.0), swing=(0.125, 8.0)),
     warm_up=4,
     eager=False,
     boldness=4.0,
@@ -55,11 +55,13 @@ KINKED = Tuning(
     krylov_stride=8,
     single_boldness=300.0,
 )
+# Grouped maps reach a rough solution in half the sweeps.
+GROUPED = replace(KINKED, rhythm=replace(KINKED.rhythm, lengths=(16, 24)))
 # Spectral maps cost a factorisation each but are smooth once the rank is right, so steps are long
 # and solves tight. The opening raises the penalty from very low, so that the rank climbs to its
 # final value instead of falling to it.
 SPECTRAL = Tuning(
-    Rhythm(first_cycle=32, levels=32, opening=(0.02, 1.0), swing=(0.2, 4.0)),
+    Rhythm(lengths=(32, 32), levels=32, opening=(0.02, 1.0), swing=(0.2, 4.0)),
     warm_up=1,
     eager=True,
     boldness=1000.0,
@@ -72,7 +74,7 @@ SPECTRAL = Tuning(
 # Linearised sweeps are lightly damped. A wide swing, or a bound that is much softer than the data,
 # sets them oscillating; and they start further from the solution.
 LINEARIZED = Rhythm(
-    first_cycle=32,
+    lengths=(32, 48),
     levels=8,
     opening=(0.25, 2.5),
     swing=(0.4, 3.0),
@@ -83,7 +85,9 @@ LINEARIZED = Rhythm(
 
 
 def tuning_for(problem: Problem) -> Tuning:
-    """Spectral where, bounds aside, every nonsmooth term is."""
+    """Spectral or grouped where, bounds aside, every nonsmooth term is."""
     nonsmooth = (problem.terms[j] for j in problem.nonsmooth)
     shaping = [f for f, K in nonsmooth if f.factorizes or not (f.indicator and K.identity)]
-    return SPECTRAL if shaping and all(f.factorizes for f in shaping) else KINKED
+    if shaping and all(f.factorizes for f in shaping):
+        return SPECTRAL
+    return GROUPED if shaping and all(f.grouped for f in shaping) else KINKED

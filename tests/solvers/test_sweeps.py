@@ -1,0 +1,91 @@
+"""Each kind of sweep finds the optimum, in few products."""
+
+import pytest
+import torch
+
+import torch_alpdsn as alp
+from examples.benchmarks.reference import Reference
+from tests.support import matrix_of, picture, rand, randn, relative
+from torch_alpdsn import functions as fn
+from torch_alpdsn import operators as op
+from torch_alpdsn.linalg.batch import Space
+from torch_alpdsn.solvers.preconditioners import majorant
+from torch_alpdsn.solvers.problem import Problem
+
+SIZE = (24, 27)
+SCAN = op.Radon(SIZE, torch.arange(12) * 15.0)
+LOOSE = {
+    "scan": SCAN,
+    "fan": op.FanBeam(SIZE, torch.arange(14) * 25.0, 50),
+    "mask": op.Mask(rand(*SIZE).cpu() < 0.4),
+    "motion": op.Blur(torch.eye(5, dtype=torch.float64) / 5, "valid"),
+}
+OPERATORS = {**LOOSE, "seam": op.Blur.gaussian(1.0, 5, "circular")}
+
+
+def data(A, size=SIZE, noise=0.02):
+    b = A(picture("astronaut", *size))
+    return b + noise * randn(*b.shape)
+
+
+@pytest.mark.parametrize("name", OPERATORS)
+@pytest.mark.parametrize("isotropic", [False, True])
+def test_sweeps_alone_approach_clarabels_optimum(name, isotropic):
+    A = OPERATORS[name]
+    b = data(A)
+    result = alp.restore(
+        b, A, 0.03, (0, 1), isotropic=isotropic, callback=lambda r: r.iterations == 4, tol=1e-9
+    )
+    assert {record.step for record in result.history[1:]} == {("sweeps",)}
+    assert Reference(b.cpu(), A, (1, *SIZE), 0.03, (0, 1), isotropic).error(result.x.cpu()) < 1e-4
+
+
+@pytest.mark.parametrize("name", LOOSE)
+def test_the_majorant_lies_above_the_system(name):
+    x = picture("astronaut", *SIZE)
+    weights = 0.5 + rand(*LOOSE[name](x).shape)
+    pairs = [(fn.SquaredError(0.0, weights), LOOSE[name]), (fn.L1(1.0), op.Gradient())]
+    problem = Problem(pairs, Space.of(x))
+    bound, (A, D) = problem.preconditioner.majorant, (K for _, K in problem.terms)
+    inverse = bound.invert(bound.ceiling() * x.new_tensor([1, 0.05]), x.new_zeros(1))
+    product = matrix_of(
+        lambda v: inverse(A.adjoint(weights * A.forward(v)) + 0.05 * D.normal(v)), x.shape[1:]
+    )
+    assert 0.5 < torch.linalg.eigvals(product).real.max() < 1.02
+
+
+def test_a_majorant_that_is_too_low_is_raised(monkeypatch):
+    b = data(SCAN)
+    expected = alp.restore(b, SCAN, 0.05)
+    monkeypatch.setattr(majorant, "_MARGIN", 0.6)
+    result = alp.restore(b, SCAN, 0.05)
+    assert relative(result.objective, expected.objective) < 1e-6
+    assert result.history[-1].work < 2 * expected.history[-1].work
+
+
+def test_samples_that_sweep_differently_do_not_meet():
+    """Only the heavy weight is linearised, as a reflecting blur has a basis of its own."""
+    A = op.Blur.gaussian(1.2)
+    b, weights = data(A).expand(2, -1, -1, -1), torch.tensor([1e-3, 0.3], dtype=torch.float64)
+    together = alp.restore(b, A, weights)
+    for k, weight in enumerate(weights):
+        alone = alp.restore(b[:1], A, float(weight))
+        assert together.iterations[k] == alone.iterations
+        assert relative(together.x[k], alone.x[0]) < 1e-5
+
+
+@pytest.mark.parametrize(
+    ("A", "weight", "isotropic", "most"),
+    [
+        (op.Radon(64, torch.arange(30) * 6.0), 0.1, True, 500),
+        (op.Radon(64, torch.arange(30) * 6.0), 0.1, False, 500),
+        # Weights that flatten the image, and none at all.
+        (op.Blur.gaussian(1.0), 50.0, False, 300),
+        (None, 70.0, True, 300),
+        (LOOSE["motion"], 0.0, False, 2000),
+    ],
+)
+def test_products_are_few(A, weight, isotropic, most):
+    b = data(A or op.Identity(), (64, 64), 0.002 if weight == 0 else 0.05)
+    result = alp.restore(b, A, weight, (0, 1), isotropic=isotropic, tol=1e-4)
+    assert result.history[-1].work < most
