@@ -89,3 +89,14 @@ def test_products_are_few(A, weight, isotropic, most):
     b = data(A or op.Identity(), (64, 64), 0.002 if weight == 0 else 0.05)
     result = alp.restore(b, A, weight, (0, 1), isotropic=isotropic, tol=1e-4)
     assert result.history[-1].work < most
+
+
+def test_a_scan_of_a_volume_takes_newton_steps():
+    """The scan's spectrum has two axes and the gradient's three."""
+    A = op.Radon(12, torch.arange(6) * 30.0)
+    b = A(rand(1, 1, 4, 12, 12))
+    result, admm = (
+        alp.restore(b, A, 0.02, tol=t, method=m) for m, t in (("alpdsn", 1e-9), ("admm", 1e-5))
+    )
+    assert any(record.step == ("newton",) for record in result.history)
+    assert relative(result.objective, admm.objective) < 1e-5

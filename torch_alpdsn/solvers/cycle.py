@@ -60,7 +60,7 @@ class Sweeping:
         one = problem.space.scalars(1)
         zero, work = (0 * one).long(), problem.in_precision(not context.single_fits)
         heavy = added_curvature(problem, units, center).sum(1) > _HEAVY * units.curvature
-        linearization = Linearization.at(work, point, heavy, context.warm)
+        linearization = Linearization.at(work, point, heavy & (units.curvature > 0), context.warm)
         return Sweeping(zero, one, zero + 1, one > 0, one, one, linearization)
 
     def length(self, problem: Problem, ago: int = 0) -> Tensor:

@@ -32,7 +32,9 @@ def rebalanced(
     for j in problem.curved:
         penalty[:, j] /= _BOUND_DECAY**swing
     for j in problem.nonsmooth:
-        wish = (rhythm.balance * travel[j] / center[:, j]).nan_to_num(1)
+        # Where nothing moves, a constraint may be too soft for its multiplier to register.
+        still = torch.inf if problem.terms[j].f.indicator else 1
+        wish = (rhythm.balance * travel[j] / center[:, j]).nan_to_num(still)
         wish = torch.minimum(wish, imbalance.clamp(min=_LEAST_IMBALANCE))
         penalty[:, j] *= wish.sqrt().clamp(1 / _LARGEST_MOVE, _LARGEST_MOVE) ** swing
     burden = pulls / (pulls * problem.is_nonsmooth).sum(1, keepdim=True)

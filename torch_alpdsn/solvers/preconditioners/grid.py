@@ -173,15 +173,18 @@ class Grid(Pointwise):
 
         return Inverse(apply, False)
 
+    def _values(self, j: int) -> Tensor:
+        """Term ``j``'s spectrum, with as many dimensions as ``x``."""
+        values = self._diagonalized[1][j].values
+        return values[(None,) * (len(self.space.shape) - values.ndim)]
+
     def columns(self, j: int) -> Tensor:
         if self.terms[j].K.spectrum is None or self.terms[j].K.isometry:
             return super().columns(j)
-        basis, spectra = self._diagonalized
-        return spectra[j].values.mean(basis.axes, keepdim=True)
+        return self._values(j).mean(self._diagonalized[0].axes, keepdim=True)
 
     def typical_gain(self, j: int) -> Tensor:
-        values = self._diagonalized[1][j].values
-        values = values[(None,) * (len(self.space.shape) - values.ndim)].flatten(1)
+        values = self._values(j).flatten(1)
         return (values + _FAINTEST * values.mean(1, keepdim=True)).log().mean(1).exp()
 
     def polish(self, problem: Problem, point: Point) -> Tensor | None:
