@@ -85,17 +85,17 @@ def _report(
 ) -> tuple[Tensor, Tensor]:
     """The best feasible version of the iterate, and its terms' values. ``polish`` is per sample."""
     values_at = partial(_values, problem, work, point, touching=touching)
-    polished = None if polish is None else work.preconditioner.polish(problem, point)
     direct = [j for j in problem.nonsmooth if problem.terms[j].K.identity]
     shaping = next((j for j in direct if not problem.terms[j].f.indicator), None)
-    if polished is None and shaping is not None:
+    if shaping is None:
+        x = _project(problem, point.x)
+        values = values_at(x)
+    else:
         # The proximal point is exactly sparse or of low rank, and its value is known.
         y = (point.argument(shaping) - point.p[shaping]) / point.sigma(shaping)
         x = _project(problem, y)
-        return x, values_at(x, known=shaping if x is y or x.equal(y) else None)
-    x = _project(problem, point.x)
-    values = values_at(x)
-    if polish is None or polished is None:
+        values = values_at(x, known=shaping if x is y or x.equal(y) else None)
+    if polish is None or (polished := work.preconditioner.polish(problem, point)) is None:
         return x, values
     polished = _project(problem, polished)
     other = values_at(polished)

@@ -68,11 +68,8 @@ class Sweeping:
         index, lengths = self.cycles - ago, []
         for rhythm in (LINEARIZED, tuning_for(problem).rhythm):
             first, second = rhythm.lengths
-            length = (
-                (second * _GROWTH ** (index - 1.0))
-                .clamp(max=_LONGEST)
-                .masked_fill(index < 1, first)
-            )
+            grown = (second * _GROWTH ** (index - 1.0)).clamp(max=_LONGEST)
+            length = grown.masked_fill(index < 1, first)
             lengths.append((length / rhythm.levels).round().long() * rhythm.levels)
         return torch.where(self.linearization.used, lengths[0], lengths[1])
 
@@ -120,17 +117,15 @@ def run_cycle(
     """One cycle from ``point``, in the precision of ``work``."""
     sweeper: Sweeps
     if schedule.linearized and (majorant := work.preconditioner.majorant):
-        rhythm, recycled = LINEARIZED, False
+        rhythm = LINEARIZED
         sweeper = LinearizedSweeper(work, point, majorant, sweeping.linearization, center)
     else:
-        rhythm, recycled = (
-            tuning_for(problem).rhythm,
-            bool(schedule.recycle and not schedule.opening),
-        )
-        invert = work.preconditioner.invert_sweep
+        rhythm, invert = tuning_for(problem).rhythm, work.preconditioner.invert_sweep
         sweeper = Sweeper(problem, work, point, invert, schedule.inner, bool(schedule.recycle))
     lowest, highest = rhythm.opening if schedule.opening else rhythm.swing
-    lowest = max(lowest, _LOWEST_INEXACT) if recycled else lowest
+    relaxation = _RELAXATION
+    if schedule.recycle and not schedule.opening and not schedule.linearized:
+        lowest, relaxation = max(lowest, _LOWEST_INEXACT), _RECYCLED_RELAXATION
     exponent, leftovers = sweeping.swing[:, None] * problem.is_nonsmooth, []
     origin = {j: (point.multiplier(j), point.u[j]) for j in problem.nonsmooth}
     for level in range(rhythm.levels):
@@ -138,7 +133,6 @@ def run_cycle(
             origin = {j: (sweeper.z[j].clone(), sweeper.u[j].clone()) for j in origin}
         factor = (lowest * (highest / lowest) ** (level / (rhythm.levels - 1))) ** exponent
         sweeper.tune(center * factor, stiffness(problem, units, center * factor))
-        relaxation = _RECYCLED_RELAXATION if recycled else _RELAXATION
         for remaining in reversed(range(max(1, schedule.length // rhythm.levels))):
             # The last sweep is plain, so that the cycle does not end on an overshoot.
             last = remaining == 0 and level == rhythm.levels - 1

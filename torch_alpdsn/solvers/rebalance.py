@@ -27,7 +27,11 @@ def rebalanced(
     imbalance: Tensor,
     pulls: Tensor,
 ) -> Tensor:
-    """``travel`` is each multiplier's over its argument's; a penalty of that size balances them."""
+    """The next centre, ``(B, terms)``.
+
+    ``travel`` is each multiplier's over its argument's; a penalty of that size balances the two.
+    ``swing`` and ``imbalance`` are those of `Sweeping`, and ``pulls`` those of a `Point`.
+    """
     penalty = center.clone()
     for j in problem.curved:
         penalty[:, j] /= _BOUND_DECAY**swing
