@@ -22,6 +22,8 @@ _NEGLIGIBLE = {torch.float64: 1e-12, torch.float32: 1e-5}
 _CANCELLED = 1e-2
 # The objective's error is known only to first order; this leaves room for the rest.
 _MARGIN = 3
+# An objective that is still falling may go on doing so for this many steps.
+_STEPS_AHEAD = 4
 # Above this residual the active set is too far off for polishing to lower the objective.
 _POLISHED_FROM = 0.02
 # An iterate that runs off to infinity must not enlarge its own yardstick without limit.
@@ -35,6 +37,14 @@ class Polish(enum.Enum):
     #: Wait for the device to learn whether any sample is near enough, and spare the work if not.
     UNLIKELY = enum.auto()
     LIKELY = enum.auto()
+
+
+@dataclass
+class Previous:
+    """The last iterate, and the objective that was reported for it."""
+
+    x: Tensor
+    objective: Tensor
 
 
 @dataclass
@@ -113,11 +123,16 @@ def _unheard(point: Point) -> Tensor:
 
 
 def assess(
-    problem: Problem, work: Problem, units: Units, point: Point, before: Tensor, polish: Polish
+    problem: Problem,
+    work: Problem,
+    units: Units,
+    point: Point,
+    before: Previous | None,
+    polish: Polish,
 ) -> Assessment:
     """The relative KKT residual: the largest of four measures, which docs/method.md describes.
 
-    ``work`` is the problem in the precision for increments, and ``before`` the previous ``x``.
+    ``work`` is the problem in the precision for increments.
     """
     rounding, root = ROUNDING[problem.space.dtype], units.gain.sqrt()
     length = torch.minimum(norm(point.x), _RUNAWAY * units.length)
@@ -151,13 +166,17 @@ def assess(
     gap = ((reported - values).sum(1) - lagrangian).abs()
     size = objective.abs() + _CANCELLED * reported.abs().sum(1)
     size = size + rounding * length * _CANCELLED * pulls
-    size = size + _NEGLIGIBLE[length.dtype] * length * units.rounded_force(length)
+    negligible = _NEGLIGIBLE[length.dtype] * length * units.rounded_force(length)
+    size = size + negligible
     # A function without a value leaves only the other measures.
     complementarity = ratio(_MARGIN * gap, size).nan_to_num(0)
-    # On an ill-conditioned problem, a force near rounding can still be worth following a long way.
-    slope = dot(point.force, point.x - before).abs()
-    neglect = dot(_unheard(point), reported.abs() * problem.is_nonsmooth)
-    descent = ratio(_MARGIN * torch.maximum(slope, neglect), size).nan_to_num(0)
+    ahead = [dot(_unheard(point), reported.abs() * problem.is_nonsmooth)]
+    if before is not None:
+        # On an ill-conditioned problem, a force near rounding can be worth following a long way.
+        # Near an objective of zero it is all rounding, and only the objective's own fall tells.
+        fall = (before.objective - objective).abs() * ratio(negligible, size)
+        ahead += [dot(point.force, point.x - before.x).abs(), _STEPS_AHEAD * fall]
+    descent = ratio(_MARGIN * torch.stack(ahead).amax(0), size).nan_to_num(0)
     residual = torch.stack([stationarity, feasibility, complementarity, descent]).amax(0)
     imbalance = (torch.maximum(feasibility, complementarity) / stationarity).nan_to_num(1)
     return Assessment(x, objective, residual.nan_to_num(torch.inf, torch.inf), imbalance)

@@ -27,6 +27,8 @@ from .units import Units, added_curvature, stiffness
 _RELAXATION, _RECYCLED_RELAXATION = 1.8, 1.5
 # Cycles lengthen by this factor, as the error that is left gets slower.
 _GROWTH, _LONGEST = 1.45, 320
+# This many of them are shorter than 32 sweeps, or open a cold start.
+_SHORT_CYCLES = 2
 # A sweep is sound if its linear step leaves less than this share of its right-hand side.
 SOUND = 0.25
 # Linear steps get more Krylov steps if they leave over the first share, and fewer below the second.
@@ -42,6 +44,8 @@ class Sweeping:
     """What each sample's cycles hand on to the next."""
 
     cycles: Tensor
+    #: A warm start skips the short cycles, which would only stir it up.
+    skipped: Tensor
     #: From 1 to 0, it narrows the cycles to ADMM with a fixed penalty.
     swing: Tensor
     #: The Krylov steps of a sweep, and whether they recycle earlier ones.
@@ -61,13 +65,14 @@ class Sweeping:
         zero, work = (0 * one).long(), problem.in_precision(not context.single_fits)
         heavy = added_curvature(problem, units, center).sum(1) > _HEAVY * units.curvature
         linearization = Linearization.at(work, point, heavy & (units.curvature > 0), context.warm)
-        return Sweeping(zero, one, zero + 1, one > 0, one, one, linearization)
+        skipped = zero + _SHORT_CYCLES * (context.warm and not tuning_for(problem).eager)
+        return Sweeping(zero, skipped, one, zero + 1, one > 0, one, one, linearization)
 
     def length(self, problem: Problem, ago: int = 0) -> Tensor:
         """The sweeps of the next cycle, or of an earlier one."""
-        index, lengths = self.cycles - ago, []
-        for rhythm in (LINEARIZED, tuning_for(problem).rhythm):
-            first, second = rhythm.lengths
+        lengths = []
+        for rhythm, skipped in ((LINEARIZED, 0), (tuning_for(problem).rhythm, self.skipped)):
+            (first, second), index = rhythm.lengths, self.cycles + skipped - ago
             grown = (second * _GROWTH ** (index - 1.0)).clamp(max=_LONGEST)
             length = grown.masked_fill(index < 1, first)
             lengths.append((length / rhythm.levels).round().long() * rhythm.levels)

@@ -12,7 +12,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from ..linalg.batch import choose, norm, put, take
-from .assessment import Assessment, Polish, assess
+from .assessment import Assessment, Polish, Previous, assess
 from .gap import duality_gap
 from .method import Clock, Context, Iterate, Method, State
 from .problem import Problem
@@ -216,7 +216,12 @@ class Loop:
         return problem, units, self.method.init(problem, units, start, context), context
 
     def _snapshot(
-        self, problem: Problem, units: Units, state: State, before: Tensor, context: Context
+        self,
+        problem: Problem,
+        units: Units,
+        state: State,
+        before: Previous | None,
+        context: Context,
     ) -> Snapshot:
         polish = Polish.UNLIKELY if len(self.history) <= _EARLY else Polish.LIKELY
         # A cold start has no active set to polish on to.
@@ -261,7 +266,7 @@ class Loop:
 
     def _iterate(self, x0: Tensor | None, warm: Iterate | None, bar: Any) -> None:
         problem, units, state, context = self._begin(x0, warm)
-        now = self._snapshot(problem, units, state, state.point.x, context)
+        now = self._snapshot(problem, units, state, None, context)
         run = _Running(units, state, now, now.assessment.residual, torch.zeros_like(state.work))
         iteration, steps = 0, ["start"] * len(problem)
         del state  # Large images have no room for a stale copy.
@@ -276,12 +281,13 @@ class Loop:
             going = self._retire(run, now, self._limit(iteration, now))
             if not going:
                 return
+            before = Previous(run.state.point.x, now.assessment.objective)
             if len(going) < len(problem):
                 larger, problem = problem, problem.select(going)
-                run, plans = take(run, larger.index(going)), [plans[k] for k in going]
+                run, before = take((run, before), larger.index(going))
+                plans = [plans[k] for k in going]
                 larger.release()
             count = min(self.method.stride, self.settings.max_iter - iteration)
-            before = run.state.point.x
             run.state = self._advance(problem, run, plans, count, context)
             iteration, steps = iteration + count, [self.method.label(plan) for plan in plans]
             now = self._snapshot(problem, run.units, run.state, before, context)
