@@ -48,8 +48,8 @@ def test_against_clarabel(seed):
             assert bounds[0] <= float(result.x.min()) and float(result.x.max()) <= bounds[1]
 
 
-# The first two have slopes that float32 nearly hides, and the next two barely have a scale.
-@pytest.mark.parametrize("seed", [74, 477, 10_033, 30_110, *range(20_000, 20_030)])
+# The first two have slopes that float32 nearly hides, and the next four barely have a scale.
+@pytest.mark.parametrize("seed", [74, 477, 10_033, 30_110, 50_025, 50_430, *range(20_000, 20_030)])
 def test_a_slice_of_the_trust_sweep(seed):
     verdict, line = trust.judge(seed)
     assert verdict == "converged", line

@@ -152,10 +152,11 @@ class Alpdsn(Method[HybridState]):
     ) -> tuple[HybridState, Tensor]:
         guard, retreat = state.guard.review(state.point, report.residual, state.in_newton)
         begin = _newton_pays(problem, state, report.residual, context.tol)
+        judged = _judged(problem, units, state, report)
         s = replace(
             state,
             guard=guard,
-            sweeping=_judged(problem, units, state, report),
+            sweeping=replace(judged, linearization=judged.linearization.after(retreat)),
             in_newton=torch.where(state.in_newton, ~retreat, begin),
             ready=torch.where(retreat, state.sweeping.cycles + guard.failures, state.ready),
             boldness=state.boldness.masked_fill(retreat, tuning_for(problem).boldness),

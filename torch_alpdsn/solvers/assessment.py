@@ -41,10 +41,11 @@ class Polish(enum.Enum):
 
 @dataclass
 class Previous:
-    """The last iterate, and the objective that was reported for it."""
+    """The last iterate, and what was reported of it."""
 
     x: Tensor
     objective: Tensor
+    residual: Tensor
 
 
 @dataclass
@@ -175,7 +176,9 @@ def assess(
         # On an ill-conditioned problem, a force near rounding can be worth following a long way.
         # Near an objective of zero it is all rounding, and only the objective's own fall tells.
         fall = (before.objective - objective).abs() * ratio(negligible, size)
-        ahead += [dot(point.force, point.x - before.x).abs(), _STEPS_AHEAD * fall]
+        # A large fall delays convergence by a step, but must not pass for a blow-up.
+        fall = torch.minimum(_STEPS_AHEAD * fall, before.residual * size / _MARGIN)
+        ahead += [dot(point.force, point.x - before.x).abs(), fall]
     descent = ratio(_MARGIN * torch.stack(ahead).amax(0), size).nan_to_num(0)
     residual = torch.stack([stationarity, feasibility, complementarity, descent]).amax(0)
     imbalance = (torch.maximum(feasibility, complementarity) / stationarity).nan_to_num(1)

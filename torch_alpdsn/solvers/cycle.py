@@ -37,6 +37,8 @@ _POOR, _GOOD, _MOST_INNER = 0.45, 0.1, 16
 _LOWEST_INEXACT = 0.2
 # Penalties that add this multiple of the data's curvature matter more to a sweep than the data do.
 _HEAVY = 1.5
+# Below this multiple they leave the data no penalty to speak of, so sweeps are not linearised.
+_FAINT = 1e-7
 
 
 @dataclass
@@ -63,8 +65,10 @@ class Sweeping:
     ) -> "Sweeping":
         one = problem.space.scalars(1)
         zero, work = (0 * one).long(), problem.in_precision(not context.single_fits)
-        heavy = added_curvature(problem, units, center).sum(1) > _HEAVY * units.curvature
+        added = added_curvature(problem, units, center).sum(1)
+        heavy = added > _HEAVY * units.curvature
         linearization = Linearization.at(work, point, heavy & (units.curvature > 0), context.warm)
+        linearization.used = linearization.used & (added > _FAINT * units.curvature)
         skipped = zero + _SHORT_CYCLES * (context.warm and not tuning_for(problem).eager)
         return Sweeping(zero, skipped, one, zero + 1, one > 0, one, one, linearization)
 

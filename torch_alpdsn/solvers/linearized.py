@@ -56,6 +56,10 @@ class Linearization:
         tight = (ceiling.amax(1) < _LOOSEST) & (not preconditioner.fitted)
         return Linearization(heavy | tight, heavy, ceiling, trailing)
 
+    def after(self, retreat: Tensor) -> "Linearization":
+        """A retreat loses the multipliers, and a small penalty would magnify their error."""
+        return replace(self, used=self.used & (self.sound | ~retreat))
+
     def caught_up(self, point: Point) -> "Linearization":
         """With the gradients at ``point`` as the multipliers."""
         pairs = zip(self.trailing, point.p, strict=True)

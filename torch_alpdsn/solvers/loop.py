@@ -281,7 +281,7 @@ class Loop:
             going = self._retire(run, now, self._limit(iteration, now))
             if not going:
                 return
-            before = Previous(run.state.point.x, now.assessment.objective)
+            before = Previous(run.state.point.x, now.assessment.objective, now.assessment.residual)
             if len(going) < len(problem):
                 larger, problem = problem, problem.select(going)
                 run, before = take((run, before), larger.index(going))
