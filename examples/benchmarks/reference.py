@@ -74,6 +74,8 @@ class Reference:
         within += [] if high is None else [x <= high / unit]
         misfit = cp.sum_squares(self.A @ x - self.b / unit) / 2
         clarabel(misfit + self.weight / unit * variation, within, tol)
+        if x.value is None:
+            raise cp.SolverError("Clarabel found no solution.")
         return np.clip(
             unit * x.value, -np.inf if low is None else low, np.inf if high is None else high
         )

@@ -11,6 +11,7 @@ from collections import Counter
 from dataclasses import dataclass
 
 import torch
+from cvxpy import SolverError
 from torch import Tensor
 
 import torch_alpdsn as alp
@@ -121,11 +122,16 @@ def judge(seed: int, large: bool = False) -> tuple[str, str]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", alp.ConvergenceWarning)
         result = trial.solve(max_time=LARGE_SECONDS if large else None)
-    error = math.nan if large else trial.reference().error(result.x)
+    try:
+        error = math.nan if large else trial.reference().error(result.x)
+    except SolverError:
+        error = math.nan
     if not result.x.isfinite().all():
         verdict = "nan"
     elif not result.converged:
         verdict = "unconverged"
+    elif math.isnan(error) and not large:
+        verdict = "converged where Clarabel failed"
     else:
         verdict = "converged" if large or error <= PROMISE[trial.b.dtype] else "false claim"
     last = result.history[-1]
