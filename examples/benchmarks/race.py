@@ -1,7 +1,6 @@
 """One case: our run, then each rival at its best parameter."""
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from functools import partial
@@ -105,7 +104,6 @@ def _goal(target: float, optimum: float | None) -> float:
 def race(name: str, case: Restoration | Completion, first_order: bool) -> dict:
     """Every solver's runs on the case, by parameter, as plain data."""
     targets, restoring = TARGETS[type(case)], isinstance(case, Restoration)
-    warnings.simplefilter("ignore", alp.ConvergenceWarning)
     ours = partial(rivals.ours, case)
     Watch(0, 0.2).run(ours)  # The first call pays for the allocator's growth.
     trace = Watch(0 if restoring else targets[-1], math.inf, every=True).run(ours)

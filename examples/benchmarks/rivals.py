@@ -6,6 +6,7 @@ data are no image, and their operator norms are free of charge.
 """
 
 import itertools
+import warnings
 
 import torch
 
@@ -36,6 +37,12 @@ LONG_RUN_TOL = 3e-7
 
 
 def ours(case: Case, watch: Watch) -> None:
+    # The long run's tolerance may lie beyond what rounding allows.
+    with warnings.catch_warnings(action="ignore", category=alp.ConvergenceWarning):
+        _solve(case, watch)
+
+
+def _solve(case: Case, watch: Watch) -> None:
     if isinstance(case, Restoration):
 
         def look(result: alp.Result) -> None:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .batch import Apply, dot, norm, ratio, spread
-from .krylov import KrylovResult
+from .krylov import KrylovResult, normalized
 
 # The directions that are kept. Solves seldom take more steps, and each costs two vectors.
 _WINDOW = 20
@@ -30,10 +30,8 @@ def alternating_solve(
     A step costs one call of ``inverse`` and none of ``W``.
     """
     gain, excess = (diagonal + shift).reciprocal(), diagonal - shift
-    r = gain * rhs
-    scale = spread(r.abs().flatten(1).amax(1), r)
-    r, x = ratio(r, scale), torch.zeros_like(rhs)
-    first = norm(r)
+    r, scale = normalized(gain * rhs)
+    x, first = torch.zeros_like(rhs), norm(r)
     running, iterations = first > 0, torch.zeros_like(first, dtype=torch.long)
     # Directions, and their orthonormal images.
     directions, images = rhs.new_empty(2, len(rhs), min(limits.max_iter, _WINDOW), rhs[0].numel())

@@ -57,7 +57,7 @@ class _Recurrence:
         return length, direction
 
 
-def _normalized(rhs: Tensor) -> tuple[Tensor, Tensor]:
+def normalized(rhs: Tensor) -> tuple[Tensor, Tensor]:
     """The right-hand side scaled to entries of at most 1, so that no square underflows."""
     scale = spread(rhs.detach().abs().flatten(1).amax(1), rhs)
     return rhs / scale.masked_fill(scale == 0, 1), scale
@@ -80,7 +80,7 @@ def cg(
     ``matrix`` is only the system less the matrix that the preconditioner inverts exactly
     (Eisenstat's trick). Autograd can differentiate the steps.
     """
-    rhs, scale = _normalized(rhs)
+    rhs, scale = normalized(rhs)
     recurrence = _Recurrence(matrix, rhs, preconditioner, definite=True, split=split)
     first, x = recurrence.energy, torch.zeros_like(rhs)
     exhausted = torch.finfo(rhs.dtype).eps ** 2
@@ -109,7 +109,7 @@ def qmr(
     This is Freund and Nachtigal's symmetric QMR, written as minimal-residual smoothing of the
     conjugate-direction iterates. A sample stops when its residual has fallen by ``tol``.
     """
-    rhs, scale = _normalized(rhs)
+    rhs, scale = normalized(rhs)
     recurrence = _Recurrence(matrix, rhs, preconditioner, definite=False)
     rough = x = torch.zeros_like(rhs)
     r, first = rhs, norm(rhs)

@@ -35,10 +35,6 @@ SOUND = 0.25
 _POOR, _GOOD, _MOST_INNER = 0.45, 0.1, 16
 # Sweeps with a poor linear step lose more than they gain below this share of their penalty.
 _LOWEST_INEXACT = 0.2
-# Penalties that add this multiple of the data's curvature matter more to a sweep than the data do.
-_HEAVY = 1.5
-# Below this multiple they leave the data no penalty to speak of, so sweeps are not linearised.
-_FAINT = 1e-7
 
 
 @dataclass
@@ -66,9 +62,7 @@ class Sweeping:
         one = problem.space.scalars(1)
         zero, work = (0 * one).long(), problem.in_precision(not context.single_fits)
         added = added_curvature(problem, units, center).sum(1)
-        heavy = added > _HEAVY * units.curvature
-        linearization = Linearization.at(work, point, heavy & (units.curvature > 0), context.warm)
-        linearization.used = linearization.used & (added > _FAINT * units.curvature)
+        linearization = Linearization.at(work, point, added, units.curvature, context.warm)
         skipped = zero + _SHORT_CYCLES * (context.warm and not tuning_for(problem).eager)
         return Sweeping(zero, skipped, one, zero + 1, one > 0, one, one, linearization)
 
@@ -142,7 +136,7 @@ def run_cycle(
             origin = {j: (sweeper.z[j].clone(), sweeper.u[j].clone()) for j in origin}
         factor = (lowest * (highest / lowest) ** (level / (rhythm.levels - 1))) ** exponent
         sweeper.tune(center * factor, stiffness(problem, units, center * factor))
-        for remaining in reversed(range(max(1, schedule.length // rhythm.levels))):
+        for remaining in reversed(range(schedule.length // rhythm.levels)):
             # The last sweep is plain, so that the cycle does not end on an overshoot.
             last = remaining == 0 and level == rhythm.levels - 1
             leftover = sweeper.sweep(1.0 if last else relaxation, measure=remaining == 0)

@@ -21,6 +21,10 @@ from .system import uniform
 
 # The quadratic terms together get about this share of the stiffness of the other penalties.
 _DATA_SHARE = 0.35
+# Penalties that add this multiple of the data's curvature matter more to a sweep than the data do.
+_HEAVY = 1.5
+# Below this multiple they leave the data no penalty to speak of, so sweeps are not linearised.
+_FAINT = 1e-7
 # A majorant looser than this, as at the corners of a replicated edge, loses to Krylov steps.
 _LOOSEST = 7.0
 # A step that exceeds the majorant by the first factor raises it, with the second to spare.
@@ -40,8 +44,11 @@ class Linearization:
     trailing: Multipliers
 
     @staticmethod
-    def at(work: Problem, point: Point, heavy: Tensor, warm: bool) -> "Linearization":
-        """``heavy`` marks the samples whose penalties outweigh the data."""
+    def at(
+        work: Problem, point: Point, added: Tensor, curvature: Tensor, warm: bool
+    ) -> "Linearization":
+        """``added`` is what the penalties add to the data's ``curvature``."""
+        heavy = (added > _HEAVY * curvature) & (curvature > 0)
         preconditioner = work.preconditioner
         majorant = preconditioner.majorant if not preconditioner.fitted or heavy.any() else None
         if majorant is None:
@@ -54,7 +61,8 @@ class Linearization:
             for j, p in enumerate(point.p)
         )
         tight = (ceiling.amax(1) < _LOOSEST) & (not preconditioner.fitted)
-        return Linearization(heavy | tight, heavy, ceiling, trailing)
+        used = (heavy | tight) & (added > _FAINT * curvature)
+        return Linearization(used, heavy, ceiling, trailing)
 
     def after(self, retreat: Tensor) -> "Linearization":
         """A retreat loses the multipliers, and a small penalty would magnify their error."""

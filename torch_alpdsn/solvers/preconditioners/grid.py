@@ -85,9 +85,11 @@ class Grid(Pointwise):
         return min(options, key=leakage) if len(options) > 1 else options[0]
 
     def _spectrum(self, K: Map, basis: Basis) -> Spectrum:
+        """Its values have as many dimensions as ``x``."""
         # A spectrum declared for complex images means nothing in another basis.
         if K.spectrum and (K.grid is None or K.grid[0] != "complex" or basis.edge == "complex"):
-            return K.spectrum(basis)
+            values, exact = K.spectrum(basis)
+            return Spectrum(values[(None,) * (len(self.space.shape) - values.ndim)], exact)
         return _probed(K, basis)
 
     def _filter(self, levels: Sequence[Tensor], shift: Tensor) -> Apply:
@@ -173,18 +175,14 @@ class Grid(Pointwise):
 
         return Inverse(apply, False)
 
-    def _values(self, j: int) -> Tensor:
-        """Term ``j``'s spectrum, with as many dimensions as ``x``."""
-        values = self._diagonalized[1][j].values
-        return values[(None,) * (len(self.space.shape) - values.ndim)]
-
     def columns(self, j: int) -> Tensor:
         if self.terms[j].K.spectrum is None or self.terms[j].K.isometry:
             return super().columns(j)
-        return self._values(j).mean(self._diagonalized[0].axes, keepdim=True)
+        basis, spectra = self._diagonalized
+        return spectra[j].values.mean(basis.axes, keepdim=True)
 
     def typical_gain(self, j: int) -> Tensor:
-        values = self._values(j).flatten(1)
+        values = self._diagonalized[1][j].values.flatten(1)
         return (values + _FAINTEST * values.mean(1, keepdim=True)).log().mean(1).exp()
 
     def polish(self, problem: Problem, point: Point) -> Tensor | None:

@@ -30,8 +30,7 @@ class Majorant:
         for j, ((f, K), spectrum) in enumerate(zip(terms, spectra, strict=True)):
             one = uniform(K.range.scalars(1)[:1], K.range)
             weight = f.hessian(K.range.zeros()) if f.smooth else one
-            shape = spectrum.values[(None,) * (len(basis.space.shape) - spectrum.values.ndim)]
-            shape = shape * spread(weight.mean(), shape)
+            shape = spectrum.values * spread(weight.mean(), spectrum.values)
             if not (weight.uniform and (spectrum.exact or (K.seam and basis.periodic))):
                 shape = shape + _FLOOR * spread(shape.flatten(1).mean(1), shape)
                 self.loose.append(j)
