@@ -41,12 +41,16 @@ class Basis(ABC):
     def filter(self, x: Tensor, gain: Tensor) -> Tensor:
         return self.synthesize(self.analyze(x) * gain)
 
-    def inverse(self, shift: Tensor, parts: Iterable[tuple[Tensor, Tensor]]) -> Apply:
-        """The inverse of ``shift + sum level * spectrum``; shift and levels are per sample."""
+    def symbol(self, shift: Tensor, parts: Iterable[tuple[Tensor, Tensor]]) -> Tensor:
+        """``shift + sum level * spectrum``; shift and levels are per sample."""
         symbol = shift = shift.to(self.space.dtype).view(-1, *[1] * (len(self.space.shape) - 1))
         for level, spectrum in parts:
             symbol = torch.addcmul(symbol, spread(level, shift), spectrum)
-        gain = symbol.reciprocal()
+        return symbol
+
+    def inverse(self, shift: Tensor, parts: Iterable[tuple[Tensor, Tensor]]) -> Apply:
+        """The inverse of the map with that `symbol`."""
+        gain = self.symbol(shift, parts).reciprocal()
         return lambda r: self.filter(r, gain)
 
     def response(self, kernel: Tensor, origin: tuple[int, int]) -> list[Tensor]:

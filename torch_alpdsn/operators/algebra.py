@@ -80,6 +80,7 @@ class Chain(Composite):
             pointwise=inner.pointwise and outer.pointwise,
             isometry=inner.isometry and outer.isometry,
             shared=inner.shared and outer.shared,
+            costly=inner.costly or outer.costly,
         )
 
 
@@ -171,6 +172,7 @@ class Scaled(Composite):
             pointwise=inner.pointwise,
             differences=inner.differences,
             shared=inner.shared and len(factor) == 1,
+            costly=inner.costly,
         )
 
 

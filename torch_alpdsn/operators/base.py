@@ -58,6 +58,8 @@ class Map:
     shared: bool = True
     #: Its dense matrix, ``(1 or B, m, n)``, where it holds one.
     matrix: Tensor | None = None
+    #: A product takes as long as several fast transforms of the input, so solvers ration them.
+    costly: bool = False
 
     def normal(self, x: Tensor) -> Tensor:
         return self.gram(x) if self.gram else self.adjoint(self.forward(x))

@@ -47,4 +47,5 @@ class Realified(Builtin):
             spectrum=spectrum if known else None,
             grid=("circular" if self.real_input else "complex", 2) if known else None,
             shared=inner.shared,
+            costly=inner.costly,
         )

@@ -16,6 +16,9 @@ from .base import Builtin, Map, Shape, Spectrum, complexified, real_space
 
 Projector = projector.SparseProjector | projector.ChunkedProjector
 
+# Projecting this many views takes about as long as four fast transforms of the image.
+_COSTLY_VIEWS = 20
+
 
 def _angles(angles: Any) -> Tensor:
     angles = as_tensor("angles", angles)
@@ -149,7 +152,8 @@ class Radon(Builtin):
             return Spectrum(add_all(r.real.abs() for r in responses) / len(responses), False)
 
         out = space._replace(shape=(*space.shape[:-2], *views))
-        return Map(forward, adjoint, out, spectrum=spectrum, grid=("open", 2))
+        costly = len(self.angles) >= _COSTLY_VIEWS
+        return Map(forward, adjoint, out, spectrum=spectrum, grid=("open", 2), costly=costly)
 
 
 class FanBeam(Radon):

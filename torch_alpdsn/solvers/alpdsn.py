@@ -172,6 +172,7 @@ class Alpdsn(Method[HybridState]):
             swept * sweeping.length(problem),
             (sweeping.cycles == 0) & (not context.warm),
             swept & sweeping.linearization.used,
+            swept & sweeping.linearization.used & (sweeping.swing < 1),
             swept * sweeping.inner,
             swept & sweeping.recycle,
         )

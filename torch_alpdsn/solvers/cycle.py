@@ -12,14 +12,14 @@ import torch
 from torch import Tensor
 
 from ..linalg.batch import norm
-from .linearized import Linearization, LinearizedSweeper
+from .linearized import Linearization, LinearizedSweeper, sweeper_for
 from .method import Clock, Context
 from .point import Point
 from .problem import Problem
 from .rebalance import rebalanced
 from .sweeps import Sweeper, Sweeps
 from .system import Direction
-from .tuning import LINEARIZED, tuning_for
+from .tuning import tuning_for
 from .units import Units, added_curvature, stiffness
 
 # Closer to 2, the oscillation that each change of penalty excites outlasts its level. Recycled
@@ -68,8 +68,8 @@ class Sweeping:
 
     def length(self, problem: Problem, ago: int = 0) -> Tensor:
         """The sweeps of the next cycle, or of an earlier one."""
-        lengths = []
-        for rhythm, skipped in ((LINEARIZED, 0), (tuning_for(problem).rhythm, self.skipped)):
+        lengths, linearized = [], sweeper_for(problem).rhythm
+        for rhythm, skipped in ((linearized, 0), (tuning_for(problem).rhythm, self.skipped)):
             (first, second), index = rhythm.lengths, self.cycles + skipped - ago
             grown = (second * _GROWTH ** (index - 1.0)).clamp(max=_LONGEST)
             length = grown.masked_fill(index < 1, first)
@@ -96,6 +96,8 @@ class Schedule(NamedTuple):
     #: The first cycle of a cold start.
     opening: int
     linearized: int
+    #: A cycle has stalled, so only sweeps that provably converge may follow.
+    narrowed: int
     inner: int
     recycle: int
 
@@ -120,8 +122,8 @@ def run_cycle(
     """One cycle from ``point``, in the precision of ``work``."""
     sweeper: Sweeps
     if schedule.linearized and (majorant := work.preconditioner.majorant):
-        rhythm = LINEARIZED
-        sweeper = LinearizedSweeper(work, point, majorant, sweeping.linearization, center)
+        kind = LinearizedSweeper if schedule.narrowed else sweeper_for(problem)
+        rhythm, sweeper = kind.rhythm, kind(work, point, majorant, sweeping.linearization, center)
     else:
         rhythm, invert = tuning_for(problem).rhythm, work.preconditioner.invert_sweep
         sweeper = Sweeper(problem, work, point, invert, schedule.inner, bool(schedule.recycle))

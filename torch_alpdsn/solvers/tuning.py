@@ -82,6 +82,8 @@ LINEARIZED = Rhythm(
     constraint_floor=0.2,
     settling=4,
 )
+# With two passes a sweep, the nonsmooth terms settle sooner and need less of a swing.
+TWO_PASS = replace(LINEARIZED, lengths=(24, 24), swing=(0.4, 2.0))
 
 
 def tuning_for(problem: Problem) -> Tuning:

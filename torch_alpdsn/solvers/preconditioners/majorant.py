@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ...linalg.bases import Basis
-from ...linalg.batch import Apply, ratio, spread
+from ...linalg.batch import ratio, spread
 from ...linalg.lanczos import largest_ratio
 from ...operators.base import Spectrum
 from ..problem import Term
@@ -58,6 +58,6 @@ class Majorant:
             ceiling[:, j] = _MARGIN * self._measure(j)
         return ceiling
 
-    def invert(self, levels: Tensor, shift: Tensor) -> Apply:
-        """The inverse of ``shift + sum_j levels_j shape_j``."""
-        return self.basis.inverse(shift, zip(levels.unbind(1), self.shapes, strict=True))
+    def symbol(self, levels: Tensor, shift: Tensor, terms: Sequence[int]) -> Tensor:
+        """``shift + sum_j levels_j shape_j``, over the given terms."""
+        return self.basis.symbol(shift, ((levels[:, j], self.shapes[j]) for j in terms))
