@@ -147,6 +147,23 @@ def test_chunked_projector_equals_the_sparse_one(monkeypatch):
         assert relative(scan.adjoint(y), back) < 1e-12
 
 
+@given(
+    st.tuples(st.integers(1, 9), st.integers(1, 9)),
+    st.integers(1, 14),
+    st.sampled_from([0, 0.5, -1, -2.5, 9, 0.3]),
+    st.integers(1, 3),
+)
+def test_half_the_rays_and_their_mirrors_give_the_whole_scan(size, detectors, offset, batch):
+    scan = op.Radon(size, [0, 30, 45, 77, 90, 150, 200], detectors, offset)
+    x, y = randn(batch, 1, *size), randn(batch, 1, 7, detectors, seed=1)
+    ahead, back = scan(x), scan.adjoint(y)
+    assert isinstance(scan._cache[1], projector.MirroredProjector) == (offset != 0.3)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(projector, "SPARSE_STEPS", 0)
+        assert torch.allclose(scan(x), ahead, rtol=0, atol=1e-12)
+        assert torch.allclose(scan.adjoint(y), back, rtol=0, atol=1e-12)
+
+
 def test_radon_is_differentiable_in_its_angles_and_never_stale():
     x, y = randn(1, 1, 8, 9), randn(1, 1, 3, 13, seed=1)
     angles = torch.tensor([11.3, 62.1, 130.7], dtype=torch.float64, device=DEVICE)

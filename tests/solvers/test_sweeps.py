@@ -1,5 +1,7 @@
 """Each kind of sweep finds the optimum, in few products."""
 
+from functools import partial
+
 import pytest
 import torch
 
@@ -9,6 +11,7 @@ from tests.support import matrix_of, picture, rand, randn, relative
 from torch_alpdsn import functions as fn
 from torch_alpdsn import operators as op
 from torch_alpdsn.linalg.batch import Space
+from torch_alpdsn.operators import radon
 from torch_alpdsn.solvers.preconditioners import majorant
 from torch_alpdsn.solvers.problem import Problem
 
@@ -16,6 +19,7 @@ SIZE = (24, 27)
 SCAN = op.Radon(SIZE, torch.arange(12) * 15.0)
 LOOSE = {
     "scan": SCAN,
+    "two passes": op.Radon(SIZE, torch.arange(30) * 6.0),
     "fan": op.FanBeam(SIZE, torch.arange(14) * 25.0, 50),
     "mask": op.Mask(rand(*SIZE).cpu() < 0.4),
     "motion": op.Blur(torch.eye(5, dtype=torch.float64) / 5, "valid"),
@@ -47,20 +51,34 @@ def test_the_majorant_lies_above_the_system(name):
     pairs = [(fn.SquaredError(0.0, weights), LOOSE[name]), (fn.L1(1.0), op.Gradient())]
     problem = Problem(pairs, Space.of(x))
     bound, (A, D) = problem.preconditioner.majorant, (K for _, K in problem.terms)
-    inverse = bound.invert(bound.ceiling() * x.new_tensor([1, 0.05]), x.new_zeros(1))
+    symbol = bound.symbol(bound.ceiling() * x.new_tensor([1, 0.05]), x.new_zeros(1), [0, 1])
+    inverse = partial(bound.basis.filter, gain=1 / symbol)
     product = matrix_of(
         lambda v: inverse(A.adjoint(weights * A.forward(v)) + 0.05 * D.normal(v)), x.shape[1:]
     )
     assert 0.5 < torch.linalg.eigvals(product).real.max() < 1.02
 
 
-def test_a_majorant_that_is_too_low_is_raised(monkeypatch):
-    b = data(SCAN)
-    expected = alp.restore(b, SCAN, 0.05)
+@pytest.mark.parametrize("name", ["scan", "two passes"])
+def test_a_majorant_that_is_too_low_is_raised(monkeypatch, name):
+    A = LOOSE[name]
+    b = data(A)
+    expected = alp.restore(b, A, 0.05)
     monkeypatch.setattr(majorant, "_MARGIN", 0.6)
-    result = alp.restore(b, SCAN, 0.05)
+    result = alp.restore(b, A, 0.05)
     assert relative(result.objective, expected.objective) < 1e-6
     assert result.history[-1].work < 2 * expected.history[-1].work
+
+
+@pytest.mark.parametrize("isotropic", [False, True])
+def test_a_second_pass_saves_products(monkeypatch, isotropic):
+    A = op.Radon(64, torch.arange(45) * 4.0)
+    b = data(A, (64, 64), 0.2)
+    twice = alp.restore(b, A, 0.3, (0, 1), isotropic=isotropic)
+    monkeypatch.setattr(radon, "_COSTLY_VIEWS", 46)
+    once = alp.restore(b, A, 0.3, (0, 1), isotropic=isotropic)
+    assert relative(twice.objective, once.objective) < 1e-5
+    assert twice.history[-1].work < 0.85 * once.history[-1].work
 
 
 def test_samples_that_sweep_differently_do_not_meet():

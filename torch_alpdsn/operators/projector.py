@@ -1,7 +1,7 @@
 """Joseph's line integrals along any set of rays: a sparse matrix when small, chunks when large.
 
 A ray steps along the axis that it is closer to and interpolates linearly across the other.
-Rays that step along columns read the transposed image, so both kinds share all the code.
+Rays that step along columns see the image transposed, so both kinds share all the code.
 """
 
 from collections.abc import Iterator
@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import grid_sample
+from torch.nn.functional import grid_sample, pad
 
 from ..linalg.batch import Apply, add_all
 from .base import differentiable
@@ -46,60 +46,115 @@ def _positions(lines: Tensor, steps: int) -> Tensor:
     return torch.addcmul(lines[:, :1], lines[:, 1:2], step)
 
 
-def _compressed(counts: Tensor, columns: Tensor, values: Tensor, width: int) -> Tensor:
-    starts = torch.nn.functional.pad(counts.cumsum(0), (1, 0)).int()
+def _compressed(rows: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:
+    """The matrix of entries that are sorted by row, then by column."""
+    starts = pad(torch.bincount(rows, minlength=shape[0]).cumsum(0), (1, 0)).int()
     with quiet_sparse():
-        return torch.sparse_csr_tensor(
-            starts, columns, values, (len(counts), width), device=values.device
-        )
+        return torch.sparse_csr_tensor(starts, columns, values, shape, device=values.device)
+
+
+def _entries(kinds: tuple[Rays, Rays], size: tuple[int, ...]) -> list[Tensor]:
+    """The row, pixel and weight of each nonzero. Rows take the rays one kind after another."""
+    counts, pixels, weights = [], [], []
+    for rays, (steps, across), (ahead, aside) in zip(
+        kinds, (size, size[::-1]), ((size[1], 1), (1, size[1])), strict=True
+    ):
+        first = ahead * torch.arange(steps, dtype=torch.int32, device=rays.lines.device)[:, None]
+        for lines in rays.lines.split(max(1, _CHUNK // steps)):
+            position = _positions(lines, steps)
+            low = position.floor()
+            tap = torch.stack([low, low + 1], -1).clamp(-1, across).int()
+            weight = torch.stack([1 - (position - low), position - low], -1)
+            inside = (tap >= 0) & (tap < across) & (weight > 0)
+            counts.append(inside.sum((1, 2)))
+            chosen = inside.flatten().nonzero()[:, 0]
+            pixels.append((aside * tap + first).flatten()[chosen])
+            weights.append((weight * lines[:, 2, None, None]).flatten()[chosen])
+    count, pixel, weight = (torch.cat(parts) for parts in (counts, pixels, weights))
+    return [torch.repeat_interleave(count.int(), output_size=len(pixel)), pixel, weight]
+
+
+class _Matrices:
+    """The projector and its transpose, in each precision that has been asked for."""
+
+    def __init__(self, kinds: tuple[Rays, Rays], size: tuple[int, ...]) -> None:
+        #: The ray of each row, and the row of each ray.
+        self.order = torch.cat([rays.numbers for rays in kinds])
+        self.unorder, shape = self.order.argsort(), (len(self.order), size[0] * size[1])
+        ray, pixel, weight = _entries(kinds, size)
+        pixel, moved = pixel.sort(stable=True)
+        ray, weight = ray[moved], weight[moved]
+        back = _compressed(pixel, ray, weight, shape[::-1])
+        ray, moved = ray.sort(stable=True)
+        self.pairs = {weight.dtype: (_compressed(ray, pixel[moved], weight[moved], shape), back)}
+
+    def pair(self, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        if dtype not in self.pairs:
+            ahead, back = next(iter(self.pairs.values()))
+            with quiet_sparse():
+                self.pairs[dtype] = ahead.to(dtype), back.to(dtype)
+        return self.pairs[dtype]
 
 
 class SparseProjector:
-    """The projector as a matrix over the image and its transpose, side by side."""
+    """The projector as a matrix."""
 
     def __init__(self, kinds: tuple[Rays, Rays], size: tuple[int, ...]) -> None:
-        self.size = size
-        pixels, device = size[0] * size[1], kinds[0].lines.device
-        counts, columns, values = [], [], []
-        for kind, (steps, across) in enumerate((size, size[::-1])):
-            first = kind * pixels + across * torch.arange(steps, device=device)[:, None]
-            for lines in kinds[kind].lines.split(max(1, _CHUNK // steps)):
-                position = _positions(lines, steps)
-                low = position.floor()
-                tap = torch.stack([low, low + 1], -1)
-                weight = torch.stack([1 - (position - low), position - low], -1)
-                inside = (tap >= 0) & (tap < across) & (weight > 0)
-                counts.append(inside.sum((1, 2)))
-                columns.append((tap.int() + first.int())[inside])
-                values.append((weight * lines[:, 2, None, None])[inside])
-        count, column, value = torch.cat(counts), torch.cat(columns), torch.cat(values)
-        self.order = torch.cat([rays.numbers for rays in kinds])
-        self.unorder = self.order.argsort()
-        by_column = column.argsort(stable=True)
-        row = torch.repeat_interleave(count.int(), output_size=len(column))
-        heights = torch.bincount(column, minlength=2 * pixels)
-        self.matrices = {
-            value.dtype: (
-                _compressed(count, column, value, 2 * pixels),
-                _compressed(heights, row[by_column], value[by_column], len(count)),
-            )
-        }
+        self.size, self.matrices = size, _Matrices(kinds, size)
 
     def maps(self, dtype: torch.dtype) -> tuple[Apply, Apply]:
         """Projection ``(n, H, W) -> (n, rays)`` and its adjoint."""
-        if dtype not in self.matrices:
-            first, second = next(iter(self.matrices.values()))
-            with quiet_sparse():
-                self.matrices[dtype] = first.to(dtype), second.to(dtype)
-        ahead, back = self.matrices[dtype]
+        ahead, back = self.matrices.pair(dtype)
+        order, unorder = self.matrices.order, self.matrices.unorder
 
         def forward(x: Tensor) -> Tensor:
-            both = torch.cat([x.flatten(1), x.mT.flatten(1)], 1)
-            return sparse_product(ahead, both).index_select(1, self.unorder)
+            return sparse_product(ahead, x.flatten(1)).gather(1, unorder.expand(len(x), -1))
 
         def adjoint(y: Tensor) -> Tensor:
-            plain, turned = sparse_product(back, y.index_select(1, self.order)).chunk(2, 1)
-            return plain.unflatten(1, self.size) + turned.unflatten(1, self.size[::-1]).mT
+            return sparse_product(back, y.gather(1, order.expand(y.shape))).unflatten(1, self.size)
+
+        return differentiable(forward, adjoint)
+
+
+def _interleaved(first: Tensor, second: Tensor) -> Tensor:
+    """The rows of both as the columns of one matrix."""
+    if len(first) == 1:  # Six times faster than stacking.
+        return torch.view_as_real(torch.complex(first[0], second[0]))
+    return torch.stack([first.T, second.T], 1).flatten(1)
+
+
+class MirroredProjector:
+    """A matrix for half the rays, where the others mirror them through pixel ``size // 2``.
+
+    A mirrored ray reads the image turned by half a circle, so each entry that is fetched from
+    memory serves two products.
+    """
+
+    def __init__(
+        self, kinds: tuple[Rays, Rays], size: tuple[int, ...], source: Tensor, mirrored: Tensor
+    ) -> None:
+        """Ray ``k`` is number ``source[k]`` of ``kinds`` or, if ``mirrored[k]``, its mirror."""
+        # Padding to odd sizes puts the centre in the middle, and turning is then a reversal.
+        self.size, self.padded = size, tuple(n | 1 for n in size)
+        self.matrices = _Matrices(kinds, self.padded)
+        self.slots = 2 * self.matrices.unorder[source] + mirrored
+
+    def maps(self, dtype: torch.dtype) -> tuple[Apply, Apply]:
+        """Projection ``(n, H, W) -> (n, rays)`` and its adjoint."""
+        (ahead, back), (height, width) = self.matrices.pair(dtype), self.size
+        margin, rows = (0, self.padded[1] - width, 0, self.padded[0] - height), ahead.shape[0]
+
+        def forward(x: Tensor) -> Tensor:
+            flat = pad(x, margin).flatten(1)
+            both = ahead @ _interleaved(flat, flat.flip(1))
+            return both.reshape(2 * rows, len(x)).T.gather(1, self.slots.expand(len(x), -1))
+
+        def adjoint(y: Tensor) -> Tensor:
+            both = y.new_zeros(rows, 2 * len(y))
+            both.view(2 * rows, len(y)).T.scatter_(1, self.slots.expand(y.shape), y)
+            plain, turned = (back @ both).tensor_split(2, 1)
+            image = (plain + turned.flip(0)).T.unflatten(1, self.padded)
+            return image[:, :height, :width].contiguous()
 
         return differentiable(forward, adjoint)
 
@@ -109,7 +164,7 @@ def _integrate(rows: Tensor, lines: Tensor) -> Tensor:
     steps, across = len(rows), rows.shape[-1]
     step = torch.arange(steps, dtype=rows.dtype, device=rows.device)[:, None, None, None]
     start, slope = (
-        torch.nn.functional.pad(part[:, None], (0, 1))
+        pad(part[:, None], (0, 1))
         for part in ((2 * lines[:, 0] + 1) / across - 1, 2 * lines[:, 1] / across)
     )
     grid = torch.addcmul(start, slope, step)

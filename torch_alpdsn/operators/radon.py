@@ -14,10 +14,10 @@ from ..linalg.batch import Space, add_all
 from . import projector
 from .base import Builtin, Map, Shape, Spectrum, complexified, real_space
 
-Projector = projector.SparseProjector | projector.ChunkedProjector
+Projector = projector.SparseProjector | projector.MirroredProjector | projector.ChunkedProjector
 
 # Projecting this many views takes about as long as four fast transforms of the image.
-_COSTLY_VIEWS = 20
+_COSTLY_VIEWS = 30
 
 
 def _angles(angles: Any) -> Tensor:
@@ -100,26 +100,45 @@ class Radon(Builtin):
         along = torch.stack([-theta.cos(), -theta.sin()], -1)
         return across, along, offsets - (self.detectors // 2 + self.center_offset)
 
-    def _rays(self, space: Space) -> tuple[Tensor, Tensor]:
-        """A point of each ray, from the rotation centre, and its direction."""
-        across, along, offsets = self.frame(space)
+    def _rays(self, across: Tensor, along: Tensor, offsets: Tensor) -> tuple[Tensor, Tensor]:
+        """In a `frame`, a point of each ray, from the rotation centre, and its direction."""
         return offsets * across, along
+
+    def _mirrors(self) -> bool:
+        """Whether the rays at opposite offsets mirror each other, and such pairs occur."""
+        return 2 * self.center_offset % 1 == 0
 
     def _projector(self, space: Space) -> Projector:
         precise = space if space.device.type == "mps" else space._replace(dtype=torch.float64)
-        point, direction = (
-            part.flatten(0, 1) for part in torch.broadcast_tensors(*self._rays(precise))
-        )
-        point = point + point.new_tensor([size // 2 for size in self.shape])
-        small = len(point) * max(self.shape) <= projector.SPARSE_STEPS
-        if point.requires_grad or not small or space.device.type not in ("cpu", "cuda"):
-            return projector.ChunkedProjector(projector.trace(point, direction), self.shape)
+        across, along, offsets = self.frame(precise)
+
+        def rays(offsets: Tensor) -> tuple[Tensor, Tensor]:
+            point, direction = torch.broadcast_tensors(*self._rays(across, along, offsets))
+            point = point + point.new_tensor([size // 2 for size in self.shape])
+            return point.flatten(0, 1), direction.flatten(0, 1)
+
+        every, kept, source = rays(offsets), offsets, None
+        fixed = not across.requires_grad and space.device.type in ("cpu", "cuda")
+        if fixed and self._mirrors():
+            kept, source = offsets.abs().unique(return_inverse=True)
+        if not fixed or len(across) * len(kept) * max(self.shape) > projector.SPARSE_STEPS:
+            return projector.ChunkedProjector(projector.trace(*every), self.shape)
         # The matrix is reused only for the very same rays, so no change of geometry can stale it.
-        key, cache = torch.cat([point, direction]), self._cache
-        if cache is None or cache[0].device != key.device or not torch.equal(cache[0], key):
-            cache = key, projector.SparseProjector(projector.trace(point, direction), self.shape)
-            self._cache = cache
-        return cache[1]
+        key, cache = torch.cat(every), self._cache
+        if cache is not None and cache[0].device == key.device and torch.equal(cache[0], key):
+            return cache[1]
+        kinds = projector.trace(*rays(kept.view(-1, 1)))
+        built: Projector
+        if source is None:
+            built = projector.SparseProjector(kinds, self.shape)
+        else:
+            first = len(kept) * torch.arange(len(across), device=space.device)
+            source, mirrored = first[:, None] + source.T, (offsets < 0).repeat(len(across), 1)
+            built = projector.MirroredProjector(
+                kinds, self.shape, source.flatten(), mirrored.flatten()
+            )
+        self._cache = key, built
+        return built
 
     def bind(self, space: Space, samples: Tensor | None = None) -> Map:
         if space.dtype.is_complex:
@@ -190,8 +209,10 @@ class FanBeam(Radon):
             reach = radius / math.sqrt(1 - (radius / self.source_distance) ** 2)
             self.detectors = math.ceil(2 * reach * magnification / self.detector_spacing) + 1
 
-    def _rays(self, space: Space) -> tuple[Tensor, Tensor]:
-        across, along, offsets = self.frame(space)
+    def _mirrors(self) -> bool:
+        return False
+
+    def _rays(self, across: Tensor, along: Tensor, offsets: Tensor) -> tuple[Tensor, Tensor]:
         focal = self.source_distance + self.detector_distance
         direction = focal * along + self.detector_spacing * offsets * across
         return -self.source_distance * along, direction
