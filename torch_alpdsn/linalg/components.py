@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-# Merging rounds before the first test for completion; natural images need about this many.
-_FIRST_ROUNDS = 4
+# Merging rounds before the first test for completion; natural images need no more.
+_FIRST_ROUNDS = 3
 
 
 def label(links: Tensor, dims: int) -> Tensor:

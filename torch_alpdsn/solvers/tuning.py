@@ -36,7 +36,8 @@ class Tuning:
     #: The Krylov solve ends when its residual has fallen by ``forcing``, or after ``krylov`` steps.
     forcing: float
     krylov: int
-    #: It takes steps in runs of this many: fewer do not repay a Newton step's overhead.
+    #: It takes steps in runs of this many: fewer do not repay a Newton step's overhead, or its
+    #: waits for the device.
     krylov_stride: int
     #: The boldness up to which the Krylov solve can run in float32.
     single_boldness: float
@@ -52,7 +53,7 @@ KINKED = Tuning(
     leap=2.0,
     forcing=0.2,
     krylov=16,
-    krylov_stride=8,
+    krylov_stride=16,
     single_boldness=300.0,
 )
 # Grouped maps reach a rough solution in half the sweeps.
