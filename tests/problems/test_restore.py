@@ -261,3 +261,19 @@ def test_bad_arguments_are_named(arguments, error, message):
 def test_what_float32_cannot_resolve_is_not_claimed(seed):
     verdict, line = trust.judge(seed)
     assert verdict in ("converged", "unconverged"), line
+
+
+@pytest.mark.filterwarnings("ignore::torch_alpdsn.ConvergenceWarning")
+def test_an_iterate_that_strays_along_faint_directions_is_not_claimed():
+    # Limited-angle CT in float32, with no weight and no bounds.
+    trial = trust.draw(60_399)
+    result = trial.solve(max_iter=170)
+    assert not result.converged or trial.reference().error(result.x) <= 1e-4
+
+
+def test_taps_that_only_meet_zero_padding_leave_no_noise():
+    kernel, b = zeros(5, 5).float(), rand(1, 1, 2, 9).float()
+    kernel[0, 1:4] = 1 / 3
+    A = op.Blur(kernel, "zeros")
+    assert not A(b).any()
+    assert alp.restore(b, A, 1e-3, (0.25, 0.55)).converged.all()

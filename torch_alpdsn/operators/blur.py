@@ -84,6 +84,8 @@ class Blur(Builtin):
                 "kernel for all channels or one for each; per-sample kernels are (B, 1, h, w)."
             )
         kernel = kernel[(slice(None), slice(None)) + (None,) * (len(space.shape) - 4)]
+        if self.padding == "zeros":
+            kernel = _within_reach(kernel, space.shape[-2:])
         (h, w), (height, width) = kernel.shape[-2:], space.shape[-2:]
         out = space
         if self.padding == "valid":
@@ -129,6 +131,14 @@ class Blur(Builtin):
             None if suits else own_basis,
             shared=len(kernel) == 1,
         )
+
+
+def _within_reach(kernel: Tensor, size: Shape) -> Tensor:
+    """Without the taps that only ever meet zeros, of which an FFT would leave rounding noise."""
+    for axis, n in zip((-2, -1), size, strict=True):
+        if (spare := kernel.shape[axis] // 2 - (n - 1)) > 0:
+            kernel = kernel.narrow(axis, spare, 2 * n - 1)
+    return kernel
 
 
 def _natural_edge(padding: str, kernel: Tensor) -> str:

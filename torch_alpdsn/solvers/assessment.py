@@ -1,6 +1,7 @@
 """The point to report, and how far from optimal it is."""
 
 import enum
+import math
 from dataclasses import dataclass
 from functools import partial
 
@@ -24,8 +25,16 @@ _CANCELLED = 1e-2
 _MARGIN = 3
 # An objective that is still falling may go on doing so for this many steps.
 _STEPS_AHEAD = 4
+# Iterate k enters the trailing mean with this weight over k, so the mean lags by a fifth of the
+# run. A slow solve has about as far still to go, which one step would not show.
+_TRAIL = 4
+# While the force stays as it is, this share of the last slope still counts.
+_MEMORY = 0.7
 # Above this residual the active set is too far off for polishing to lower the objective.
 _POLISHED_FROM = 0.02
+# Beyond this multiple of its first estimate, x consists of directions that the data hardly see.
+# Fainter ones may be left, whose force is below rounding.
+_STRAYED = 5
 # An iterate that runs off to infinity must not enlarge its own yardstick without limit.
 _RUNAWAY = 1e2
 
@@ -41,11 +50,13 @@ class Polish(enum.Enum):
 
 @dataclass
 class Previous:
-    """The last iterate, and what was reported of it."""
+    """A trailing mean of the iterates, and what was reported of the last one."""
 
     x: Tensor
     objective: Tensor
     residual: Tensor
+    slope: Tensor
+    force: Tensor
 
 
 @dataclass
@@ -55,6 +66,15 @@ class Assessment:
     residual: Tensor
     #: The parts of the residual that a larger penalty lowers, over the part that it raises.
     imbalance: Tensor
+    #: The objective's slope along recent steps, and the norm of the force.
+    slope: Tensor
+    force: Tensor
+
+    def previous(self, x: Tensor, before: Previous | None, count: int) -> Previous:
+        """What the next assessment needs of this one, which was of iterate number ``count``."""
+        if before is not None and count > _TRAIL:
+            x = before.x.lerp(x, _TRAIL / count)
+        return Previous(x, self.objective, self.residual, self.slope, self.force)
 
 
 def _project(problem: Problem, x: Tensor) -> Tensor:
@@ -136,8 +156,8 @@ def assess(
     ``work`` is the problem in the precision for increments.
     """
     rounding, root = ROUNDING[problem.space.dtype], units.gain.sqrt()
-    length = torch.minimum(norm(point.x), _RUNAWAY * units.length)
-    length = torch.maximum(length, _CANCELLED * units.length)
+    extent = norm(point.x)
+    length = extent.clamp(_CANCELLED * units.length, _RUNAWAY * units.length)
     touching, lagrangian, feasibility = [], torch.zeros_like(length), torch.zeros_like(length)
     for j, (f, _) in enumerate(problem.terms):
         u, p = point.u[j], point.p[j]
@@ -158,7 +178,8 @@ def assess(
 
     duals = (torch.stack([norm(p) for p in point.p], 1) * root).sum(1)
     pulls = torch.minimum(point.pulls.sum(1) + _CANCELLED * duals, _RUNAWAY * units.force)
-    stationarity = ratio(norm(point.force), pulls + rounding * units.rounded_force(length))
+    force = norm(point.force)
+    stationarity = ratio(force, pulls + rounding * units.rounded_force(length))
 
     near = torch.maximum(stationarity, feasibility) < _POLISHED_FROM
     wanted = polish is Polish.LIKELY or (polish is Polish.UNLIKELY and near.any())
@@ -172,14 +193,22 @@ def assess(
     # A function without a value leaves only the other measures.
     complementarity = ratio(_MARGIN * gap, size).nan_to_num(0)
     ahead = [dot(_unheard(point), reported.abs() * problem.is_nonsmooth)]
+    # The slope along an unknown direction, as long as the way that x has strayed.
+    strayed = (extent - _STRAYED * units.length).relu() / math.sqrt(point.x[0].numel())
+    ahead.append(torch.minimum(force * strayed, reported.abs().sum(1)))
+    slope = torch.zeros_like(force)
     if before is not None:
         # On an ill-conditioned problem, a force near rounding can be worth following a long way.
         # Near an objective of zero it is all rounding, and only the objective's own fall tells.
         fall = (before.objective - objective).abs() * ratio(negligible, size)
         # A large fall delays convergence by a step, but must not pass for a blow-up.
         fall = torch.minimum(_STEPS_AHEAD * fall, before.residual * size / _MARGIN)
-        ahead += [dot(point.force, point.x - before.x).abs(), fall]
+        # Slopes fall with the square of the force. A lower one is chance.
+        expected = _MEMORY * before.slope * ratio(force, before.force).clamp(max=1).square()
+        slope = torch.fmax(dot(point.force, point.x - before.x).abs(), expected)
+        ahead += [slope, fall]
     descent = ratio(_MARGIN * torch.stack(ahead).amax(0), size).nan_to_num(0)
     residual = torch.stack([stationarity, feasibility, complementarity, descent]).amax(0)
     imbalance = (torch.maximum(feasibility, complementarity) / stationarity).nan_to_num(1)
-    return Assessment(x, objective, residual.nan_to_num(torch.inf, torch.inf), imbalance)
+    residual = residual.nan_to_num(torch.inf, torch.inf)
+    return Assessment(x, objective, residual, imbalance, slope, force)

@@ -78,7 +78,7 @@ def _blank(problem: Problem) -> Snapshot:
     p = tuple(K.range.zeros() for _, K in problem.terms)
     z = tuple(None if f.smooth else zero for (f, _), zero in zip(problem.terms, p, strict=True))
     penalty = problem.space.reshaped(len(p)).zeros()
-    return Snapshot(Assessment(x, nan, nan, nan), Iterate(x, z, penalty), p)
+    return Snapshot(Assessment(x, nan, nan, nan, nan, nan), Iterate(x, z, penalty), p)
 
 
 class Loop:
@@ -266,7 +266,8 @@ class Loop:
 
     def _iterate(self, x0: Tensor | None, warm: Iterate | None, bar: Any) -> None:
         problem, units, state, context = self._begin(x0, warm)
-        now = self._snapshot(problem, units, state, None, context)
+        before: Previous | None = None
+        now = self._snapshot(problem, units, state, before, context)
         run = _Running(units, state, now, now.assessment.residual, torch.zeros_like(state.work))
         iteration, steps = 0, ["start"] * len(problem)
         del state  # Large images have no room for a stale copy.
@@ -281,7 +282,7 @@ class Loop:
             going = self._retire(run, now, self._limit(iteration, now))
             if not going:
                 return
-            before = Previous(run.state.point.x, now.assessment.objective, now.assessment.residual)
+            before = now.assessment.previous(run.state.point.x, before, len(self.history))
             if len(going) < len(problem):
                 larger, problem = problem, problem.select(going)
                 run, before = take((run, before), larger.index(going))

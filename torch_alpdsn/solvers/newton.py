@@ -27,6 +27,9 @@ _HALVINGS, _GROWTH_LIMIT = 3, 2.0
 # on CT.
 _PREDICTED, _TOLERATED, _CREEP = 0.35, 1.2, 1.1
 _BOLDNESS_RANGE = (0.1, 1e7)
+# An exact inverse needs one Krylov step, but rounding spoils it in an ill-posed system's faint
+# directions. It gets up to this many.
+_REFINEMENTS = 30
 # A spectral term counts as leaving at least this share of the directions free, even at rank zero.
 _LEAST_FREE = 0.05
 
@@ -50,7 +53,9 @@ def _by_cg(
     reduction: Reduction, inverse: Inverse, point: Point, limits: Limits
 ) -> tuple[Direction, KrylovResult]:
     tol, steps, stride = limits
-    steps, solves = 1 if inverse.exact else steps, []
+    if inverse.exact:
+        steps, stride = min(steps, _REFINEMENTS), 1
+    solves = []
 
     def solver(b: Tensor) -> Tensor:
         solves.append(
