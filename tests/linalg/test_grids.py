@@ -10,9 +10,12 @@ from torch_alpdsn import operators as op
 from torch_alpdsn.linalg.bases import basis_for
 from torch_alpdsn.linalg.batch import Space
 from torch_alpdsn.linalg.components import label
+from torch_alpdsn.linalg.real_fft import StagedFft, real_fft_for
 
 
-@pytest.mark.parametrize("size", [(1, 1), (1, 6), (7, 4), (151, 160), (160, 153), (3, 520)])
+@pytest.mark.parametrize(
+    "size", [(1, 1), (1, 6), (7, 4), (151, 160), (160, 153), (3, 520), (5, 185)]
+)
 @pytest.mark.parametrize("padding", ["circular", "symmetric"])
 def test_declared_spectra_are_exact(size, padding):
     x = randn(2, 1, *size)
@@ -44,6 +47,18 @@ def test_cosines_diagonalise_a_volume_gradient():
     x = randn(1, 1, 4, 5, 6)
     basis, K = basis_for("symmetric", Space.of(x), 3), op.Gradient(dims=3).bind(Space.of(x))
     assert relative(basis.filter(x, K.spectrum(basis).values), K.normal(x)) < 1e-12
+
+
+@pytest.mark.parametrize("grid", [(1, 111), (6, 481), (2, 3, 451), (7, 5 * 53)])
+def test_the_staged_fft_is_the_fft(grid):
+    x, axes = randn(2, 3, *grid).cpu().requires_grad_(), tuple(range(-len(grid), 0))
+    fft = real_fft_for(Space.of(x), len(grid))
+    assert isinstance(fft, StagedFft)
+    spectrum = torch.from_numpy(np.fft.rfftn(array(x), axes=axes))
+    assert torch.allclose(fft.forward(x), spectrum, atol=1e-11)
+    assert torch.allclose(fft.inverse(spectrum), x, atol=1e-12)
+    (gradient,) = torch.autograd.grad(fft.inverse(fft.forward(x)).square().sum() / 2, x)
+    assert torch.allclose(gradient, x, atol=1e-12)
 
 
 @given(

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .batch import Apply, Space, spread
+from .real_fft import real_fft_for
 
 # Up to this length a cosine transform is faster as a matrix product than through the FFT.
 _LONGEST_MATRIX_AXIS = 512
@@ -74,12 +75,13 @@ class Fourier(Basis):
         super().__init__(space, dims)
         self.frequencies = [self._range(n) * (2 * math.pi / n) for n in self.sizes]
         self.frequencies[-1] = self.frequencies[-1][: self.sizes[-1] // 2 + 1]
+        self.fft = real_fft_for(space, dims)
 
     def analyze(self, x: Tensor) -> Tensor:
-        return torch.fft.rfftn(x, dim=self.axes)
+        return self.fft.forward(x)
 
     def synthesize(self, coefficients: Tensor) -> Tensor:
-        return torch.fft.irfftn(coefficients, s=self.sizes, dim=self.axes)
+        return self.fft.inverse(coefficients)
 
 
 class ComplexFourier(Basis):
@@ -209,7 +211,7 @@ class PlanarCosine(Basis):
             (down[:, None] * width + across).flatten()
             for down, across in (order, [k.argsort() for k in order])
         )
-        self.mirror = -rows % height
+        self.mirror, self.fft = -rows % height, real_fft_for(space, dims)
         down = self._range(height) * (math.pi / height)
         across = self._range(width // 2 + 1) * (math.pi / width)
         self.frequencies = [down, torch.stack([across, math.pi - across], 1).flatten()]
@@ -226,12 +228,12 @@ class PlanarCosine(Basis):
         return torch.addcmul(factors[0] * c, factors[1], c.index_select(-2, self.mirror))
 
     def analyze(self, x: Tensor) -> Tensor:
-        spectrum = torch.fft.rfft2(self._permute(x, self.order))
+        spectrum = self.fft.forward(self._permute(x, self.order))
         return torch.view_as_real(self._mix(spectrum, self.ahead)).flatten(-2)
 
     def synthesize(self, coefficients: Tensor) -> Tensor:
         pairs = torch.view_as_complex(coefficients.unflatten(-1, (-1, 2)).contiguous())
-        x = torch.fft.irfft2(self._mix(pairs, self.back), s=self.sizes)
+        x = self.fft.inverse(self._mix(pairs, self.back))
         return self._permute(x, self.unorder)
 
 

@@ -8,13 +8,12 @@ from torch import Tensor
 from .._checks import one_of, positive, whole_number
 from ..linalg.bases import Basis, Tailored
 from ..linalg.batch import Apply, Space, add_all
+from ..linalg.real_fft import is_awkward
 from .base import Builtin, Map, Shape, Spectrum, complexified, fit, real_space
 
 PADDINGS = ("reflect", "symmetric", "replicate", "circular", "zeros", "valid")
 # Up to this side, the dense eigenvectors of a separable blur are worth their cubic cost.
 _LONGEST_TAILORED_SIDE = 1024
-# Lengths with prime factors up to this transform nearly as fast as powers of 2.
-_LARGEST_FAST_PRIME = 31
 
 
 def gaussian_kernel(
@@ -182,10 +181,9 @@ def _fast_length(n: int) -> int:
 
 
 def _pays_to_pad(space: Space, extent: Shape) -> bool:
-    """Whether a periodic image is better convolved on a larger torus: a CPU's FFT takes five
-    times as long on lengths with a large prime factor."""
+    """Whether a periodic image is better convolved on a larger torus."""
     sizes = space.shape[-2:]
-    awkward = any(math.factorial(_LARGEST_FAST_PRIME) ** n.bit_length() % n for n in sizes)
+    awkward = any(map(is_awkward, sizes))
     narrow = all(4 * k <= n for k, n in zip(extent, sizes, strict=True))
     return space.device.type == "cpu" and awkward and narrow
 
