@@ -143,7 +143,7 @@ def judge(seed: int, large: bool = False) -> tuple[str, str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--first", type=int, default=60_000, help="the first seed")
+    parser.add_argument("--first", type=int, default=70_000, help="the first seed")
     parser.add_argument("--count", type=int, default=500)
     parser.add_argument("--large", action="store_true", help="larger images, with no check")
     arguments = parser.parse_args()
