@@ -43,7 +43,8 @@ def main() -> None:
     # Each result has a file of its own, so the suite can be run in parts.
     paths = {name: folder / f"{name.replace('/', '_')}.json" for name in suite}
     for name in filter(wanted, suite):
-        result = race(name, cases.on_device(suite[name]()), not arguments.admm_only)
+        case = cases.on_device(suite[name]())
+        result = race(name, case, not arguments.admm_only, repeats=1 if arguments.quick else 2)
         paths[name].write_text(json.dumps(result))
         print(report.tables([result]).split("\n\n")[0], flush=True)
     for name, study in STUDIES.items():

@@ -17,8 +17,8 @@ TARGETS = {Restoration: (1e-3, 1e-5, 1e-7), Completion: (1e-6, 1e-7)}
 # A rival is stopped at this multiple of our time to the last target.
 CAP = 12
 _MOST_TRIALS = 6
-# The winning runs are repeated in turn, up to this many seconds each, and the least times count.
-_REPEATS, _LONGEST_REPEAT = 2, 12.0
+# A winning run that takes more seconds than this is not repeated.
+_LONGEST_REPEAT = 12.0
 
 
 @dataclass
@@ -101,8 +101,11 @@ def _goal(target: float, optimum: float | None) -> float:
     return target if optimum is None else optimum * (1 + 0.9 * target)
 
 
-def race(name: str, case: Restoration | Completion, first_order: bool) -> dict:
-    """Every solver's runs on the case, by parameter, as plain data."""
+def race(name: str, case: Restoration | Completion, first_order: bool, repeats: int = 2) -> dict:
+    """Every solver's runs on the case, by parameter, as plain data.
+
+    The winning runs are made ``repeats`` more times, in turn, and the least times count.
+    """
     targets, restoring = TARGETS[type(case)], isinstance(case, Restoration)
     ours = partial(rivals.ours, case)
     Watch(0, 0.2).run(ours)  # The first call pays for the allocator's growth.
@@ -112,7 +115,7 @@ def race(name: str, case: Restoration | Completion, first_order: bool) -> dict:
     runs = {OURS: {0.0: trace}}
     runs |= {label: _tune(rival, case, optimum, cap) for label, rival in field.items()}
     field[OURS] = Rival(lambda case, _, watch: rivals.ours(case, watch))
-    for _ in range(_REPEATS):
+    for _ in range(repeats):
         for label, tried in runs.items():
             _repeat(field[label], case, tried, optimum, every=label == OURS)
     if restoring:
