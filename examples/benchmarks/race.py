@@ -101,7 +101,7 @@ def _goal(target: float, optimum: float | None) -> float:
     return target if optimum is None else optimum * (1 + 0.9 * target)
 
 
-def race(name: str, case: Restoration | Completion, first_order: bool, repeats: int = 2) -> dict:
+def race(name: str, case: Restoration | Completion, first_order: bool, repeats: int) -> dict:
     """Every solver's runs on the case, by parameter, as plain data.
 
     The winning runs are made ``repeats`` more times, in turn, and the least times count.
