@@ -2,6 +2,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+KERNELS := $(wildcard torch_alpdsn/kernels/csrc/*)
+BUILD := pyproject.toml setup.py torch_alpdsn/kernels/build.py $(KERNELS)
 
 .PHONY: demo test lint benchmark
 
@@ -15,17 +17,19 @@ lint: $(VENV)/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/clang-format --dry-run --Werror $(KERNELS)
+	$(BIN)/python -m tests.kernels.compiler
 
-benchmark: $(VENV)/.benchmark
+benchmark: $(VENV)/.benchmark $(VENV)/.peers
 	$(BIN)/python -m examples.benchmarks $(ARGS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.library: pyproject.toml | $(BIN)/python
+$(VENV)/.library: $(BUILD) | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
-$(VENV)/.test $(VENV)/.benchmark: $(VENV)/.%: pyproject.toml | $(BIN)/python
+$(VENV)/.test $(VENV)/.benchmark $(VENV)/.peers: $(VENV)/.%: $(BUILD) | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@

@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .kernels.layout import broadcasts
+
 
 def as_tensor(name: str, value: Any) -> Tensor:
     """A tensor as it is; arrays and lists as CPU tensors, at full precision."""
@@ -39,12 +41,6 @@ def positive(name: str, value: Any) -> float:
     if not isinstance(value, numbers.Real) or not 0 < float(value) < float("inf"):
         raise ValueError(f"{name} must be a positive, finite number, got {value!r}.")
     return float(value)
-
-
-def broadcasts(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
-    """Whether ``shape`` broadcasts against ``target`` without enlarging it."""
-    pairs = zip(reversed(shape), reversed(target), strict=False)
-    return len(shape) <= len(target) and all(size in (1, goal) for size, goal in pairs)
 
 
 def require_broadcast(name: str, value: Tensor, target: tuple[int, ...]) -> None:

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.fft
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
@@ -7,10 +8,9 @@ from scipy.sparse import coo_matrix, csgraph
 
 from tests.support import array, rand, randn, relative
 from torch_alpdsn import operators as op
+from torch_alpdsn.kernels.regions import label
 from torch_alpdsn.linalg.bases import basis_for
 from torch_alpdsn.linalg.batch import Space
-from torch_alpdsn.linalg.components import label
-from torch_alpdsn.linalg.real_fft import StagedFft, real_fft_for
 
 
 @pytest.mark.parametrize(
@@ -32,7 +32,7 @@ def test_declared_spectra_are_exact(size, padding):
 def test_whole_cosines_diagonalise_a_reflecting_blur(size):
     x, blur = randn(1, 1, *size), op.Blur.gaussian(1.0, 3)
     basis = basis_for("reflect", Space.of(x), 2)
-    response = basis.response(blur.kernel.to(x), (1, 1))[0].real
+    response = next(basis.responses(blur.kernel.to(x), (1, 1)))
     assert relative(blur(basis.synthesize(x)), basis.synthesize(response * x)) < 1e-12
 
 
@@ -49,16 +49,22 @@ def test_cosines_diagonalise_a_volume_gradient():
     assert relative(basis.filter(x, K.spectrum(basis).values), K.normal(x)) < 1e-12
 
 
-@pytest.mark.parametrize("grid", [(1, 111), (6, 481), (2, 3, 451), (7, 5 * 53)])
-def test_the_staged_fft_is_the_fft(grid):
-    x, axes = randn(2, 3, *grid).cpu().requires_grad_(), tuple(range(-len(grid), 0))
-    fft = real_fft_for(Space.of(x), len(grid))
-    assert isinstance(fft, StagedFft)
-    spectrum = torch.from_numpy(np.fft.rfftn(array(x), axes=axes))
-    assert torch.allclose(fft.forward(x), spectrum, atol=1e-11)
-    assert torch.allclose(fft.inverse(spectrum), x, atol=1e-12)
-    (gradient,) = torch.autograd.grad(fft.inverse(fft.forward(x)).square().sum() / 2, x)
-    assert torch.allclose(gradient, x, atol=1e-12)
+@pytest.mark.parametrize("size", [(1, 1), (2, 5), (151, 160), (160, 153)])
+def test_cosine_coefficients_are_scipys_and_invert(size):
+    x = randn(2, 1, *size)
+    basis = basis_for("symmetric", Space.of(x), 2)
+    found, expected = array(basis.analyze(x)), scipy.fft.dctn(array(x), axes=(-2, -1))
+    scale = (found / expected)[0, 0]
+    np.testing.assert_allclose(found, scale * expected, atol=1e-9)
+    assert relative(basis.synthesize(basis.analyze(x)), x) < 1e-12
+
+
+@pytest.mark.parametrize("size", [(1, 4), (2, 2), (6, 9)])
+def test_whole_cosines_invert_a_tapered_reflecting_blur(size):
+    x, blur = randn(1, 1, *size), op.Blur.gaussian(0.5, 3)
+    basis = basis_for("reflect", Space.of(x), 2)
+    power = basis.power(blur.kernel.to(x), (1, 1))
+    assert relative(basis.filter(blur.adjoint(basis.taper * blur(x)), 1 / power), x) < 1e-12
 
 
 @given(
@@ -74,5 +80,5 @@ def test_components_match_scipy(grid, density, seed):
     tails = np.stack([pixels] * dims, 1)[array(links)]
     graph = coo_matrix((np.ones(len(heads)), (tails, heads)), (pixels.size,) * 2)
     count, expected = csgraph.connected_components(graph, directed=False)
-    found = array(label(links, dims))
+    found = (array(label(links, dims)).reshape(2, -1) + pixels.reshape(2, -1)[:, :1]).ravel()
     assert len(set(found)) == len(set(zip(found, expected, strict=True))) == count

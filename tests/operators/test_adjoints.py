@@ -101,7 +101,7 @@ def test_repeated_adjoints_keep_nothing():
         )
 
     y, scan = randn(4, 1, 32, 32), op.Radon(32, torch.arange(32) * 5, 32)
-    scan.adjoint(y)
+    scan.adjoint(BLUR.adjoint(y))
     before = live_bytes()
     for _ in range(1000):
         scan.adjoint(BLUR.adjoint(y))

@@ -1,3 +1,4 @@
+import copy
 import subprocess
 import sys
 
@@ -23,6 +24,7 @@ from tests.support import (
     zeros,
 )
 from torch_alpdsn import operators as op
+from torch_alpdsn.kernels import native, projection
 from torch_alpdsn.operators import projector
 
 SCIPY_MODES = {
@@ -135,33 +137,29 @@ def test_fan_beam_back_projection_inverts():
     assert relative(op.fbp(scan(x), scan), x) < 0.06
 
 
-def test_chunked_projector_equals_the_sparse_one(monkeypatch):
-    x, scan = randn(2, 2, 12, 20), op.FanBeam((12, 20), [0, 30, 77, 90, 150], 30)
-    y = scan(x)
-    back = scan.adjoint(y)
-    monkeypatch.setattr(projector, "SPARSE_STEPS", 0)
-    monkeypatch.setattr(projector, "_CHUNK", 1000)
-    assert relative(scan(x), y) < 1e-12
-    assert relative(scan.adjoint(y), back) < 1e-12
-    with torch.inference_mode():
-        assert relative(scan.adjoint(y), back) < 1e-12
-
-
 @given(
     st.tuples(st.integers(1, 9), st.integers(1, 9)),
     st.integers(1, 14),
     st.sampled_from([0, 0.5, -1, -2.5, 9, 0.3]),
     st.integers(1, 3),
+    st.booleans(),
 )
-def test_half_the_rays_and_their_mirrors_give_the_whole_scan(size, detectors, offset, batch):
-    scan = op.Radon(size, [0, 30, 45, 77, 90, 150, 200], detectors, offset)
+def test_the_sparse_matrix_and_the_chunks_give_the_same_scan(size, detectors, offset, batch, fan):
+    angles = [0, 30, 45, 77, 90, 150, 200]
+    scan = op.Radon(size, angles, detectors, offset)
+    scan = op.FanBeam(size, angles, 30, 5, detectors, 0.8, offset) if fan else scan
     x, y = randn(batch, 1, *size), randn(batch, 1, 7, detectors, seed=1)
     ahead, back = scan(x), scan.adjoint(y)
-    assert isinstance(scan._cache[1], projector.MirroredProjector) == (offset != 0.3)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(projector, "SPARSE_STEPS", 0)
-        assert torch.allclose(scan(x), ahead, rtol=0, atol=1e-12)
-        assert torch.allclose(scan.adjoint(y), back, rtol=0, atol=1e-12)
+    matrix = projector.as_matrix(scan.geometry(x.device))
+    assert isinstance(matrix, projector.MirroredProjector) == (offset != 0.3 and not fan)
+    for steps in (projector.SPARSE_STEPS, 0):
+        with pytest.MonkeyPatch.context() as patch, torch.inference_mode():
+            patch.setattr(native, "library", None)
+            patch.setattr(projector, "SPARSE_STEPS", steps)
+            patch.setattr(projection, "_CHUNK", {"other": 100})
+            fresh = copy.deepcopy(scan)
+            assert torch.allclose(fresh(x), ahead, rtol=0, atol=1e-12)
+            assert torch.allclose(fresh.adjoint(y), back, rtol=0, atol=1e-12)
 
 
 def test_radon_is_differentiable_in_its_angles_and_never_stale():

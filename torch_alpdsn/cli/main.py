@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import __version__
+from ..kernels import native
 from ..operators.blur import PADDINGS
 from . import cluster
 from .errors import UsageError
@@ -132,7 +133,9 @@ def _parser() -> argparse.ArgumentParser:
         epilog="examples:\n" + "\n".join(f"  {line}" for line in _EXAMPLES.values()),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    parser.add_argument("--version", action="version", version=__version__)
+    parser.add_argument(
+        "--version", action="version", version=f"{__version__}\nCPU: {native.description()}"
+    )
     commands = parser.add_subparsers(dest="command", required=True)
     _file_command(commands, "denoise", "Remove noise.", Denoise)
 

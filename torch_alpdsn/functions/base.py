@@ -36,6 +36,8 @@ class Function:
     factorizes = False
     #: It acts on groups of entries by their 2-norms.
     grouped = False
+    #: Its proximal map takes a step that varies over the last two axes.
+    local = False
     #: The attributes that broadcast against the argument, and those with one number a sample.
     entrywise: ClassVar[tuple[str, ...]] = ()
     scalars: ClassVar[tuple[str, ...]] = ()
@@ -114,11 +116,11 @@ class Function:
 
     def center(self, zeros: Tensor) -> Tensor:
         """A point that the function favours, from which the solver reads the problem's scale."""
-        return zeros if self.smooth or self.factorizes else self.prox(zeros)
+        return zeros if self.smooth or self.homogeneous or self.factorizes else self.prox(zeros)
 
     def typical_slope(self, center: Tensor, away: Tensor, steep: Tensor) -> Tensor:
         """A typical subgradient at ``center + away``, of at most ``steep * away``."""
-        return self.resolve_conjugate(steep * (center + away), steep)[0]
+        return self.resolve_conjugate((center + away).mul_(steep), steep)[0]
 
     def tensors(self) -> Iterator[tuple[str, Tensor]]:
         """Its tensor parameters, by name."""
@@ -187,6 +189,11 @@ class Conjugate(Function):
         self.inner = function
         self.indicator, self.homogeneous = function.homogeneous, function.indicator
         self.factorizes, self.grouped = function.factorizes, function.grouped
+
+    def restrict(self, space: Space, samples: Tensor | None) -> Function:
+        twin = super().restrict(space, samples)
+        twin.local = twin.inner is not None and twin.inner.local
+        return twin
 
     def conjugate(self) -> Function:
         return self.inner

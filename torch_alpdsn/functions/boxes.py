@@ -23,6 +23,7 @@ def _inwards(bound: Parameter, way: int) -> Parameter:
 class Box(ConvexSet):
     """The indicator of ``lower <= u <= upper``. ``None`` leaves a side open."""
 
+    local = True
     entrywise = ("lower", "upper")
 
     def __init__(self, lower: Parameter | None = None, upper: Parameter | None = None) -> None:
@@ -91,6 +92,7 @@ def scalar_zeros(u: Tensor) -> Tensor:
 class LInfBall(ConvexSet):
     """The indicator of ``|u_i| <= radius_i``."""
 
+    local = True
     entrywise = ("radius",)
 
     def __init__(self, radius: Parameter = 1.0) -> None:

@@ -1,13 +1,15 @@
 """The 2-norm, whole and by groups, and its balls."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._checks import as_tensor
-from ..linalg.batch import Space, total
+from ..kernels import vectors
+from ..linalg.batch import Apply, Space, total
 from .base import Conjugate, ConvexSet, Function, Resolved
 from .jacobians import Direction, LowRank
 from .parameters import Parameter, like, nonnegative, per_sample, scalars_like
@@ -18,10 +20,21 @@ def safe_sqrt(squares: Tensor) -> Tensor:
     return squares.clamp(min=torch.finfo(squares.dtype).tiny).sqrt()
 
 
+class _Projection(LowRank):
+    def __init__(self, parts: Any, pool: Apply, axes: Any, inside: Callable[[], Tensor]) -> None:
+        super().__init__(parts, pool, axes)
+        self.inside = inside
+
+    def ones(self, dtype: torch.dtype) -> Tensor:
+        return self.inside()
+
+
 class _Balls(ConvexSet):
     """A Euclidean ball in each group. ``pool`` sums each group, broadcast against its entries."""
 
     grouped = True
+    #: The axes along which the groups lie, where they do.
+    axes: tuple[int, ...] | None = None
 
     def pool(self, u: Tensor) -> Tensor:
         raise NotImplementedError
@@ -29,18 +42,29 @@ class _Balls(ConvexSet):
     def radii(self, u: Tensor) -> Tensor:
         raise NotImplementedError
 
+    def lengths(self, u: Tensor) -> Tensor:
+        """Each group's 2-norm, never zero."""
+        if self.axes and u.numel() >= vectors.WORTHWHILE:
+            axes = sorted(axis % u.ndim for axis in self.axes if 0 < abs(axis) < u.ndim)
+            if len(axes) == len(self.axes) and axes == list(range(axes[0], axes[0] + len(axes))):
+                return vectors.lengths(u, axes[0], axes[-1])
+        return safe_sqrt(self.pool(u * u))
+
     def resolve(self, u: Tensor, step: Tensor) -> Resolved:
-        radius, length = self.radii(u), safe_sqrt(self.pool(u * u))
+        length = self.lengths(u)
+        radius = self.radii(u)
         shrink = radius / torch.maximum(length, radius)
 
         def parts() -> tuple[Tensor, list[Direction]]:
             return shrink, [Direction(u / length, (length < radius).to(u.dtype), shrink)]
 
-        return u * shrink, LowRank(parts, self.pool)
+        return u * shrink, _Projection(parts, self.pool, self.axes, lambda: length < radius)
 
     def conjugate_value(self, p: Tensor) -> Tensor:
-        squares = p * p
-        return total(squares * (self.radii(p) / safe_sqrt(self.pool(squares))))
+        length = self.lengths(p)
+        if self.axes is None:
+            return total(p * p * (self.radii(p) / length))
+        return total((length - torch.finfo(p.dtype).tiny ** 0.5) * self.radii(p))
 
     def gauge(self, u: Tensor) -> Tensor:
         return (self.pool(u * u).sqrt() / self.radii(u)).nan_to_num(0, math.inf).flatten(1).amax(1)
@@ -73,6 +97,7 @@ class GroupL2Ball(_Balls):
         self.dims = (dim,) if isinstance(dim, int) else tuple(dim)
         self.groups = None if groups is None else as_tensor("groups", groups)
         if self.groups is None:
+            self.axes = self.dims
             return
         if self.groups.ndim != 1 or self.groups.is_floating_point() or (self.groups < 0).any():
             raise ValueError("groups must list each entry's group number: integers from 0.")
@@ -86,7 +111,8 @@ class GroupL2Ball(_Balls):
             self.radius = self.radius[..., self.groups.to(self.radius.device)]
 
     def restrict(self, space: Space, samples: Tensor | None) -> Function:
-        twin = super().restrict(space, samples)
+        twin, rank = super().restrict(space, samples), len(space.shape)
+        twin.local = self.groups is None and all(dim % rank < rank - 2 for dim in self.dims)
         if isinstance(twin, GroupL2Ball) and self.groups is not None:
             twin.groups = self.groups.to(space.device)
         return twin

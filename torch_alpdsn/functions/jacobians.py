@@ -5,14 +5,28 @@ They are built from thunks: a first-order sweep drops the Jacobian and pays noth
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cache
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 from ..linalg.batch import Apply
-from ..linalg.symmetric import Symmetric, from_matrix
+from ..linalg.symmetric import RankOne, Symmetric, from_matrix
+
+T = TypeVar("T")
+
+
+class _Once(Generic[T]):
+    """A thunk that keeps its value. ``torch.compile`` cannot trace ``functools.cache``."""
+
+    def __init__(self, thunk: Callable[[], T]) -> None:
+        self.thunk = thunk
+        self.kept: list[T] = []
+
+    def __call__(self) -> T:
+        if not self.kept:
+            self.kept.append(self.thunk())
+        return self.kept[0]
 
 
 class Jacobian(ABC):
@@ -24,6 +38,10 @@ class Jacobian(ABC):
 
     def __call__(self, v: Tensor) -> Tensor:
         return self.map(lambda d: d, v.dtype)(v)
+
+    def ones(self, dtype: torch.dtype) -> Tensor:
+        """The entries that ``D`` leaves as they are, as booleans that broadcast."""
+        return self.map(lambda d: (d == 1).to(d.dtype), dtype).diagonal == 1
 
 
 class Complement(Jacobian):
@@ -40,10 +58,14 @@ class Diagonal(Jacobian):
     """The Jacobian of an entrywise map."""
 
     def __init__(self, values: Callable[[], Tensor]) -> None:
-        self.values = cache(values)
+        self.values = _Once(values)
 
     def map(self, g: Apply, dtype: torch.dtype) -> Symmetric:
         return Symmetric(g(self.values().to(dtype)))
+
+    def ones(self, dtype: torch.dtype) -> Tensor:
+        values = self.values()
+        return values if values.dtype == torch.bool else values == 1
 
 
 class Direction(NamedTuple):
@@ -55,10 +77,18 @@ class Direction(NamedTuple):
 
 
 class LowRank(Jacobian):
-    """A diagonal, except along a few directions in each group. ``pool`` sums over a group."""
+    """A diagonal, except along a few directions in each group. ``pool`` sums over a group.
 
-    def __init__(self, parts: Callable[[], tuple[Tensor, list[Direction]]], pool: Apply) -> None:
-        self.parts, self.pool = cache(parts), pool
+    ``axes`` are given where the groups lie along them, and each has one direction.
+    """
+
+    def __init__(
+        self,
+        parts: Callable[[], tuple[Tensor, list[Direction]]],
+        pool: Apply,
+        axes: tuple[int, ...] | None = None,
+    ) -> None:
+        self.parts, self.pool, self.axes = _Once(parts), pool, axes
 
     def map(self, g: Apply, dtype: torch.dtype) -> Symmetric:
         values, directions = self.parts()
@@ -74,14 +104,15 @@ class LowRank(Jacobian):
                 out = torch.addcmul(out, unit, change * self.pool(unit * v))
             return out
 
-        return Symmetric(diagonal.clamp(min=0), action)
+        rank_one = RankOne(base, *changes[0], self.axes) if self.axes else None
+        return Symmetric(diagonal.clamp(min=0), action, rank_one=rank_one)
 
 
 class Eigenbasis(Jacobian):
     """``vectors @ diag(values) @ vectors'`` on flattened samples of the given shape."""
 
     def __init__(self, parts: Callable[[], tuple[Tensor, Tensor]], shape: tuple[int, ...]) -> None:
-        self.parts, self.shape = cache(parts), shape
+        self.parts, self.shape = _Once(parts), shape
 
     def map(self, g: Apply, dtype: torch.dtype) -> Symmetric:
         values, vectors = self.parts()

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -43,11 +42,10 @@ class _Thresholding(Jacobian):
     def __init__(self, u: Tensor, threshold: Tensor, slicing: Slicing) -> None:
         self.slicing, self.threshold = slicing, threshold.reshape(-1, 1, 1)
         self.factors = [singular.factorize(m, self.threshold.detach()) for m in slicing.split(u)]
-
-    @cached_property
-    def ranks(self) -> list[int]:
-        above = [(f.values > self.threshold).sum(-1).max() for f in self.factors]
-        return [max(rank, 1) for rank in torch.stack(above).tolist()]
+        self.ranks = [f.values.shape[-1] for f in self.factors]
+        if not torch.compiler.is_compiling():  # A graph's shapes are fixed.
+            above = [(f.values > self.threshold).sum(-1).max() for f in self.factors]
+            self.ranks = [max(rank, 1) for rank in torch.stack(above).tolist()]
 
     def value(self) -> Tensor:
         return self.slicing.join(

@@ -1,23 +1,13 @@
 """Systems ``D + W`` of a diagonal and a map that is diagonal in another basis."""
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
 from .batch import Apply, dot, norm, ratio, spread
-from .krylov import KrylovResult, normalized
+from .krylov import KrylovResult, Limits, normalized
 
 # The directions that are kept. Solves seldom take more steps, and each costs two vectors.
 _WINDOW = 20
-
-
-class Limits(NamedTuple):
-    """A sample stops at a multiple of ``stride``, once its residual has fallen by ``tol``."""
-
-    tol: float
-    max_iter: int
-    stride: int
 
 
 def alternating_solve(

@@ -2,13 +2,15 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..kernels import filtering
 from .batch import Apply, Space, spread
-from .real_fft import real_fft_for
 
 # Up to this length a cosine transform is faster as a matrix product than through the FFT.
 _LONGEST_MATRIX_AXIS = 512
@@ -40,12 +42,20 @@ class Basis(ABC):
     def synthesize(self, coefficients: Tensor) -> Tensor: ...
 
     def filter(self, x: Tensor, gain: Tensor) -> Tensor:
+        """``x`` with each coefficient multiplied by a real ``gain``."""
+        dims = len(self.axes)
+        if self.edge in filtering.EDGES and dims in filtering.DIMS and amplify.serves(x):
+            return amplify(x, gain, self.edge, dims)
+        return self.amplified(x, gain)
+
+    def amplified(self, x: Tensor, gain: Tensor) -> Tensor:
+        """`filter` in tensor code."""
         return self.synthesize(self.analyze(x) * gain)
 
     def symbol(self, shift: Tensor, parts: Iterable[tuple[Tensor, Tensor]]) -> Tensor:
         """``shift + sum level * spectrum``; shift and levels are per sample."""
         symbol = shift = shift.to(self.space.dtype).view(-1, *[1] * (len(self.space.shape) - 1))
-        for level, spectrum in parts:
+        for level, spectrum in sorted(parts, key=lambda part: part[1].numel()):
             symbol = torch.addcmul(symbol, spread(level, shift), spectrum)
         return symbol
 
@@ -54,16 +64,27 @@ class Basis(ABC):
         gain = self.symbol(shift, parts).reciprocal()
         return lambda r: self.filter(r, gain)
 
-    def response(self, kernel: Tensor, origin: tuple[int, int]) -> list[Tensor]:
-        """The frequency responses of a 2-D kernel that this basis cannot tell apart."""
-        phases = []
-        for frequency, size, zero in zip(
-            self.frequencies[-2:], kernel.shape[-2:], origin, strict=True
-        ):
-            angle = frequency[:, None] * (zero - self._range(size))
-            phases.append(torch.complex(angle.cos(), angle.sin()))
-        rows, columns = phases[0] @ kernel.to(phases[0].dtype), phases[1].T
-        return [rows @ columns] + ([] if self.edge == "circular" else [rows @ columns.conj()])
+    def responses(self, kernel: Tensor, origin: tuple[int, int]) -> Iterator[Tensor]:
+        """A 2-D kernel's products with cosines and sines: down and across, cc, ss, cs and sc."""
+        down, across = (
+            frequency[:, None] * (zero - self._range(size))
+            for frequency, size, zero in zip(
+                self.frequencies[-2:], kernel.shape[-2:], origin, strict=True
+            )
+        )
+        cos, sin = torch.cos, torch.sin
+        for first, second in ((cos, cos), (sin, sin), (cos, sin), (sin, cos)):
+            yield first(down) @ kernel @ second(across).T
+
+    def power(self, kernel: Tensor, origin: tuple[int, int]) -> Tensor:
+        """A kernel's squared response: its mean over frequencies that this basis takes for one."""
+        parts = self.responses(kernel, origin)
+        if self.edge == "circular":
+            parts = iter((next(parts) - next(parts), next(parts) + next(parts)))
+        power = next(parts).square()
+        for part in parts:
+            power = power.addcmul_(part, part)
+        return power
 
 
 class Fourier(Basis):
@@ -75,13 +96,18 @@ class Fourier(Basis):
         super().__init__(space, dims)
         self.frequencies = [self._range(n) * (2 * math.pi / n) for n in self.sizes]
         self.frequencies[-1] = self.frequencies[-1][: self.sizes[-1] // 2 + 1]
-        self.fft = real_fft_for(space, dims)
 
     def analyze(self, x: Tensor) -> Tensor:
-        return self.fft.forward(x)
+        return torch.fft.rfftn(x, dim=self.axes)
 
     def synthesize(self, coefficients: Tensor) -> Tensor:
-        return self.fft.inverse(coefficients)
+        return torch.fft.irfftn(coefficients, s=self.sizes, dim=self.axes)
+
+    def amplified(self, x: Tensor, gain: Tensor) -> Tensor:
+        if not torch.compiler.is_compiling():
+            return super().amplified(x, gain)
+        pairs = torch.view_as_real(self.analyze(x)) * gain[..., None]
+        return self.synthesize(torch.view_as_complex(pairs))
 
 
 class ComplexFourier(Basis):
@@ -92,13 +118,14 @@ class ComplexFourier(Basis):
     def __init__(self, space: Space, dims: int) -> None:
         super().__init__(space, dims)
         self.frequencies = [self._range(n) * (2 * math.pi / n) for n in self.sizes]
+        self.parts = 2 - len(space.shape)
 
     def analyze(self, x: Tensor) -> Tensor:
-        return torch.fft.fftn(torch.complex(*x.chunk(2, dim=2)), dim=self.axes)
+        return torch.fft.fftn(torch.complex(*x.chunk(2, dim=self.parts)), dim=self.axes)
 
     def synthesize(self, coefficients: Tensor) -> Tensor:
         x = torch.fft.ifftn(coefficients, dim=self.axes)
-        return torch.cat([x.real, x.imag], dim=2)
+        return torch.cat([x.real, x.imag], dim=self.parts)
 
 
 class _Separable(Basis):
@@ -107,8 +134,12 @@ class _Separable(Basis):
     def __init__(self, space: Space, dims: int) -> None:
         super().__init__(space, dims)
         self.frequencies = [self._frequencies(n) for n in self.sizes]
-        # The synthesis matrices: one basis vector a row.
-        self.matrices = [
+
+    @cached_property
+    def matrices(self) -> list[Tensor | None]:
+        """The synthesis matrices: one basis vector a row."""
+        space = self.space
+        return [
             self._backward(torch.eye(n, dtype=space.dtype, device=space.device)).contiguous()
             if n <= _LONGEST_MATRIX_AXIS
             else None
@@ -183,6 +214,14 @@ class WholeCosine(_Separable):
         inner = (self._range(n) % max(n - 1, 1) != 0).to(self.space.dtype)
         return ((1 + inner) / max(n - 1, 1)).sqrt()
 
+    @cached_property
+    def taper(self) -> Tensor:
+        """What each sample counts for."""
+        taper = self._range(1) + 1
+        for n in self.sizes:
+            taper = taper[..., None] * (1 - (self._range(n) % (n - 1) == 0) / 2 if n > 1 else 1)
+        return taper.reshape(self.sizes)
+
     @staticmethod
     def _cosines(x: Tensor) -> Tensor:
         return torch.fft.rfft(x, max(2 * x.shape[-1] - 2, 1)).real
@@ -194,47 +233,92 @@ class WholeCosine(_Separable):
         return self._cosines(c * self._sizes(c.shape[-1]))
 
 
+def _times(pairs: Tensor, factor: Tensor) -> Tensor:
+    """A complex product, on (real, imaginary) pairs. ``torch.compile`` fuses only real ones."""
+    if not torch.compiler.is_compiling():
+        return torch.view_as_real(torch.view_as_complex(pairs) * torch.view_as_complex(factor))
+    real, imaginary = factor[..., :1], factor[..., 1:]
+    sign = 2 * torch.arange(2, device=pairs.device) - 1
+    return pairs * real + pairs.flip(-1) * (sign * imaginary)
+
+
+class _Makhoul(NamedTuple):
+    order: Tensor
+    unorder: Tensor
+    mirror: Tensor
+    #: The columns of the coefficients that stand side by side, and where each column stands.
+    paired: Tensor
+    unpaired: Tensor
+    ahead: list[Tensor]
+    back: list[Tensor]
+
+
 class PlanarCosine(Basis):
     """The 2-D DCT-II by one real FFT of the image's own size (Makhoul's reordering).
 
-    Along the last axis, coefficients ``k`` and ``W - k`` stand side by side.
+    Along the last axis, that gives coefficients ``k`` and ``W - k`` side by side.
     """
 
     edge = "symmetric"
 
     def __init__(self, space: Space, dims: int) -> None:
         super().__init__(space, dims)
-        height, width = self.sizes
-        rows, columns = (torch.arange(n, device=space.device) for n in self.sizes)
+        self.frequencies = [self._range(n) * (math.pi / n) for n in self.sizes]
+
+    @cached_property
+    def plan(self) -> _Makhoul:
+        (height, width), (down, across) = self.sizes, self.frequencies
+        rows, columns = (torch.arange(n, device=self.space.device) for n in self.sizes)
         order = [torch.cat([k[::2], k[1::2].flip(0)]) for k in (rows, columns)]
-        self.order, self.unorder = (
-            (down[:, None] * width + across).flatten()
-            for down, across in (order, [k.argsort() for k in order])
-        )
-        self.mirror, self.fft = -rows % height, real_fft_for(space, dims)
-        down = self._range(height) * (math.pi / height)
-        across = self._range(width // 2 + 1) * (math.pi / width)
-        self.frequencies = [down, torch.stack([across, math.pi - across], 1).flatten()]
-        first, second = (torch.exp(-0.5j * angle) for angle in (down[:, None], across))
-        self.ahead = first * second / 2, first.conj() * second / 2
+        flat = [(a[:, None] * width + b).flatten() for a, b in (order, map(torch.argsort, order))]
+        half = columns[: width // 2 + 1]
+        first, second = (torch.exp(-0.5j * angle) for angle in (down[:, None], across[half]))
         inverse = (first * second).conj().resolve_conj()
-        self.back = inverse, -1j * inverse * (rows[:, None] > 0)
+        ahead = first * second / 2, first.conj() * second / 2
+        back = inverse, -1j * inverse * (rows[:, None] > 0)
+        return _Makhoul(
+            flat[0],
+            flat[1],
+            -rows % height,
+            torch.stack([half, -half % width], 1).flatten(),
+            torch.minimum(2 * columns, 2 * (width - columns) + 1),
+            *([torch.view_as_real(factor) for factor in factors] for factors in (ahead, back)),
+        )
 
     def _permute(self, x: Tensor, order: Tensor) -> Tensor:
         flat = x.flatten(-2)
         return flat.gather(-1, order.expand(flat.shape)).view(x.shape)
 
-    def _mix(self, c: Tensor, factors: tuple[Tensor, Tensor]) -> Tensor:
-        return torch.addcmul(factors[0] * c, factors[1], c.index_select(-2, self.mirror))
+    def _mix(self, pairs: Tensor, factors: list[Tensor]) -> Tensor:
+        mirrored = pairs.index_select(-3, self.plan.mirror)
+        return _times(pairs, factors[0]) + _times(mirrored, factors[1])
+
+    def _to_pairs(self, x: Tensor) -> Tensor:
+        spectrum = torch.fft.rfft2(self._permute(x, self.plan.order))
+        return self._mix(torch.view_as_real(spectrum), self.plan.ahead)
+
+    def _from_pairs(self, pairs: Tensor) -> Tensor:
+        spectrum = torch.view_as_complex(self._mix(pairs, self.plan.back))
+        return self._permute(torch.fft.irfft2(spectrum, s=self.sizes), self.plan.unorder)
+
+    def _paired(self, values: Tensor) -> Tensor:
+        values = values.expand(*values.shape[:-1], self.sizes[-1])
+        index = self.plan.paired.expand(*values.shape[:-1], -1)
+        return values.gather(-1, index).unflatten(-1, (-1, 2))
+
+    def _signs(self) -> Tensor:
+        """The second of each pair comes out negated, and the first pair has no second."""
+        number = self._range(len(self.plan.paired))
+        return ((1 - 2 * (number % 2)) * (number != 1)).view(-1, 2)
 
     def analyze(self, x: Tensor) -> Tensor:
-        spectrum = self.fft.forward(self._permute(x, self.order))
-        return torch.view_as_real(self._mix(spectrum, self.ahead)).flatten(-2)
+        return (self._to_pairs(x) * self._signs()).flatten(-2).index_select(-1, self.plan.unpaired)
 
     def synthesize(self, coefficients: Tensor) -> Tensor:
-        pairs = torch.view_as_complex(coefficients.unflatten(-1, (-1, 2)).contiguous())
-        x = self.fft.inverse(self._mix(pairs, self.back))
-        return self._permute(x, self.unorder)
+        return self._from_pairs(self._paired(coefficients) * self._signs())
+
+    def amplified(self, x: Tensor, gain: Tensor) -> Tensor:
+        return self._from_pairs(self._to_pairs(x) * self._paired(gain))
 
 
 class Tailored(Basis):
@@ -258,7 +342,7 @@ class Tailored(Basis):
             self.frequencies.append((2 * roughness.asin()).to(space.device, space.dtype))
             powers.append((matrix @ vectors).square().sum(0).to(space.device, space.dtype))
         #: The spectrum of the map's normal operator.
-        self.power = torch.outer(*powers)
+        self.gains = torch.outer(*powers)
 
     def analyze(self, x: Tensor) -> Tensor:
         return self.vectors[0].T @ x @ self.vectors[1]
@@ -273,3 +357,9 @@ def basis_for(edge: str, space: Space, dims: int) -> Basis:
         return PlanarCosine(space, dims)
     kinds = {kind.edge: kind for kind in (Fourier, ComplexFourier, Cosine, WholeCosine)}
     return kinds[edge](space, dims)
+
+
+@filtering.twin_of
+def amplify(x: Tensor, gain: Tensor, edge: str, dims: int) -> Tensor:
+    """A circular gain must be that of a real filter: the same at opposite frequencies."""
+    return basis_for(edge, Space.of(x), dims).amplified(x, gain)

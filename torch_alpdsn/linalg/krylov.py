@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .batch import Apply, choose, dot, norm, ratio, spread
+from .compiling import Compiler
 
 # Testing for "all samples have stopped" waits for the device, so it is done only this often.
 CHECK_EVERY = 5
@@ -18,6 +19,14 @@ class KrylovResult(NamedTuple):
     residual: Tensor
     iterations: Tensor
     converged: Tensor
+
+
+class Limits(NamedTuple):
+    """A sample stops at a multiple of ``stride``, once its residual has fallen by ``tol``."""
+
+    tol: float | Tensor
+    max_iter: int
+    stride: int
 
 
 class _Recurrence:
@@ -56,6 +65,15 @@ class _Recurrence:
             self.known = torch.addcmul(self.r, spread(momentum, direction), self.known)
         return length, direction
 
+    def advance_in_place(self, x: Tensor) -> None:
+        """The same on fixed buffers, ``x`` among them, which is how a graph wants it."""
+        names = "r", "direction", "energy", "running", "iterations"
+        buffers = [getattr(self, name) for name in names]
+        length, direction = self.advance()
+        x.addcmul_(spread(length, x), direction)
+        for name, buffer in zip(names, buffers, strict=True):
+            setattr(self, name, buffer.copy_(getattr(self, name)))
+
 
 def normalized(rhs: Tensor) -> tuple[Tensor, Tensor]:
     """The right-hand side scaled to entries of at most 1, so that no square underflows."""
@@ -80,13 +98,29 @@ def cg(
     ``matrix`` is only the system less the matrix that the preconditioner inverts exactly
     (Eisenstat's trick). Autograd can differentiate the steps.
     """
-    rhs, scale = normalized(rhs)
+    return conjugate_gradients(matrix, rhs, preconditioner, Limits(tol, max_iter, stride), split)
+
+
+def conjugate_gradients(
+    matrix: Apply,
+    rhs: Tensor,
+    preconditioner: Apply | None,
+    limits: Limits,
+    split: bool = False,
+    compiler: Compiler | None = None,
+) -> KrylovResult:
+    """:func:`cg`, whose steps a ``compiler`` may take."""
+    (tol, max_iter, stride), (rhs, scale) = limits, normalized(rhs)
     recurrence = _Recurrence(matrix, rhs, preconditioner, definite=True, split=split)
     first, x = recurrence.energy, torch.zeros_like(rhs)
     exhausted = torch.finfo(rhs.dtype).eps ** 2
     for step in range(1, max_iter + 1):
-        length, direction = recurrence.advance()
-        x = torch.addcmul(x, spread(length, x), direction)
+        # The first step fills the caches, which a graph cannot do.
+        if compiler is None or step == 1:
+            length, direction = recurrence.advance()
+            x = torch.addcmul(x, spread(length, x), direction)
+        else:
+            compiler.run(_Recurrence.advance_in_place, recurrence, x)
         target = tol**2 if step % stride == 0 else exhausted
         recurrence.running = recurrence.running & (recurrence.energy > target * first)
         due = step % max(stride, CHECK_EVERY) == 0 and step < max_iter

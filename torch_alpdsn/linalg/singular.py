@@ -54,7 +54,9 @@ def factorize(matrices: Tensor, threshold: Tensor | None = None) -> Factors:
         if threshold is None
         else size * eps ** (0.5 - _GRAM_ACCURACY_POWER / 2) <= threshold
     )
-    all_sound, all_mild = torch.stack([sound.all(), (sound & mild).all()]).tolist()
+    all_sound = all_mild = False
+    if not torch.compiler.is_compiling():  # A graph cannot wait for these.
+        all_sound, all_mild = torch.stack([sound.all(), (sound & mild).all()]).tolist()
     if all_mild:
         left, values = gram_basis(matrices)
         return Factors(

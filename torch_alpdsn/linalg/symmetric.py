@@ -1,6 +1,7 @@
 """Symmetric positive semidefinite maps: Hessians, and functions of Jacobians."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,6 +10,15 @@ from .batch import Apply, Space, dot, norm, spread, total
 
 # A map known only by its action is written out, one call a column, up to this size.
 _LARGEST_PROBED = 400
+
+
+class RankOne(NamedTuple):
+    """``base + change * unit unit'`` in each group of entries along ``axes``."""
+
+    base: Tensor
+    unit: Tensor
+    change: Tensor
+    axes: tuple[int, ...]
 
 
 @dataclass(frozen=True)
@@ -22,6 +32,7 @@ class Symmetric:
     vectorizes: bool = True
     #: The map written out, ``(1 or B, m, m)``, where that is known.
     matrix: Tensor | None = None
+    rank_one: RankOne | None = None
 
     def __call__(self, v: Tensor) -> Tensor:
         return self.diagonal * v if self.action is None else self.action(v)

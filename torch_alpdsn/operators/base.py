@@ -1,20 +1,28 @@
 """What a linear operator is, to a user and to the solver."""
 
-from collections.abc import Callable
+import weakref
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from .._checks import as_tensor
+from ..kernels.registry import transformed
 from ..linalg.bases import Basis
 from ..linalg.batch import Apply, Space
+from ..linalg.symmetric import Symmetric
 
 Shape = tuple[int, ...]
+T = TypeVar("T")
 
 # FFTs and sparse products lack these precisions, so operators compute them in float32.
 _HALF = (torch.float16, torch.bfloat16)
+# Kept apart from the modules, so that no copy, pickle or state_dict holds any of it.
+_MEMORIES: weakref.WeakKeyDictionary[nn.Module, tuple[Tensor, Any, dict[Hashable, Any]]] = (
+    weakref.WeakKeyDictionary()
+)
 
 
 class Spectrum(NamedTuple):
@@ -52,14 +60,32 @@ class Map:
     block: bool = False
     #: Forward differences over ``grid``, laid out as ``Gradient`` lays them.
     differences: bool = False
+    #: For those differences themselves, not a multiple: their axes, and whether they wrap round.
+    stencil: tuple[int, bool] | None = None
     #: For differences that stop at the edge: what wrapping them round would add to ``K'K``.
     seam: Apply | None = None
+    #: The "reflect" basis diagonalises ``K'TK``, or bounds it, where ``T`` is that basis's taper.
+    tapers: bool = False
+    #: ``W -> K'WK`` in one pass, for the weights that allow it.
+    sandwich: Callable[[Symmetric], Apply | None] | None = None
     #: The same for every sample, so that it takes a batch of any size.
     shared: bool = True
     #: Its dense matrix, ``(1 or B, m, n)``, where it holds one.
     matrix: Tensor | None = None
     #: A product takes as long as several fast transforms of the input, so solvers ration them.
     costly: bool = False
+    #: What solves have found out about this very map, which is shared; see `Builtin.memory`.
+    memory: Callable[[], dict[Hashable, Any] | None] | None = None
+
+    def recall(self, key: Hashable, find: Callable[[], T]) -> T:
+        """``find()``, once for as long as the operator stays as it is. Do not alter the value."""
+        memory = None if self.memory is None or torch.is_grad_enabled() else self.memory()
+        if memory is None:
+            return find()
+        key = key, self.range.dtype
+        if key not in memory:
+            memory[key] = find()
+        return memory[key]
 
     def normal(self, x: Tensor) -> Tensor:
         return self.gram(x) if self.gram else self.adjoint(self.forward(x))
@@ -144,6 +170,20 @@ class Builtin(LinearOperator, Holder):
 
     def input_shape(self, output_shape: Shape) -> Shape:
         return output_shape
+
+    def memory(self, space: Space, tensor: Tensor, *settings: Any) -> dict[Hashable, Any] | None:
+        """A store for set-up that lasts until the arguments, which must define the map, change."""
+        if (
+            torch.compiler.is_compiling()
+            or transformed()
+            or type(tensor) not in (Tensor, nn.Parameter)
+        ):
+            return None
+        tag = space.shape[1:], space.device, tensor.device, tensor.dtype, settings
+        known = _MEMORIES.get(self)
+        if known is None or known[1] != tag or tensor.is_meta or not known[0].equal(tensor):
+            known = _MEMORIES[self] = tensor.detach().clone(), tag, {}
+        return known[2]
 
     def forward(self, x: Tensor) -> Tensor:
         wide = self._floating("x", x)

@@ -1,15 +1,16 @@
 """Convolution with a kernel, under each kind of padding."""
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from .._checks import one_of, positive, whole_number
 from ..linalg.bases import Basis, Tailored
-from ..linalg.batch import Apply, Space, add_all
-from ..linalg.real_fft import is_awkward
+from ..linalg.batch import Space
 from .base import Builtin, Map, Shape, Spectrum, complexified, fit, real_space
+from .convolution import along_axis, convolution
 
 PADDINGS = ("reflect", "symmetric", "replicate", "circular", "zeros", "valid")
 # Up to this side, the dense eigenvectors of a separable blur are worth their cubic cost.
@@ -76,7 +77,8 @@ class Blur(Builtin):
         kernel = self.kernel
         if kernel.ndim == 3 and len(kernel) != space.shape[1]:
             kernel = kernel[:, None]
-        kernel = fit("kernel", kernel[(None,) * (4 - kernel.ndim)], space, samples, True)
+        kernel = kernel[(None,) * (4 - kernel.ndim)]
+        shared, kernel = len(kernel) == 1, fit("kernel", kernel, space, samples, True)
         if kernel.shape[1] not in (1, space.shape[1]):
             raise ValueError(
                 f"kernel has {kernel.shape[1]} channels and the image {space.shape[1]}. Give one "
@@ -100,27 +102,19 @@ class Blur(Builtin):
             edge == "circular" or (edge == "symmetric" and h % 2 == w % 2 == 1)
         )
 
-        tailored: dict[Basis, Tensor] = {}
+        tailored: list[Tailored | None] = []
 
         def own_basis() -> Basis | None:
-            sides = _separated(kernel, (height, width), self.padding)
-            basis = None if sides is None else Tailored(space, *sides)
-            tailored.update({} if basis is None else {basis: basis.power})
-            return basis
+            tailored.append(bound.recall("basis", lambda: _tailored(kernel, space, self.padding)))
+            return tailored[-1]
 
         def spectrum(basis: Basis) -> Spectrum:
-            if basis in tailored:
-                return Spectrum(tailored[basis], False)
-            responses = basis.response(kernel, (h // 2, w // 2))
-            power = add_all(r.real.square() + r.imag.square() for r in responses) / len(responses)
-            return Spectrum(power, suits and basis.edge == edge)
+            if isinstance(basis, Tailored) and basis in tailored:
+                return Spectrum(basis.gains, False)
+            return Spectrum(basis.power(kernel, (h // 2, w // 2)), suits and basis.edge == edge)
 
-        if self.padding == "circular" and not _pays_to_pad(space, (h, w)):
-            forward, adjoint, gram = _circular(kernel, (height, width))
-        else:
-            forward, adjoint = _padded(kernel, (height, width), self.padding)
-            gram = None
-        return Map(
+        forward, adjoint, gram = convolution(kernel, space, self.padding)
+        bound = Map(
             forward,
             adjoint,
             out,
@@ -128,8 +122,23 @@ class Blur(Builtin):
             spectrum,
             (edge, 2),
             None if suits else own_basis,
+            tapers=edge == "reflect" and h % 2 == w % 2 == 1,
             shared=len(kernel) == 1,
+            memory=partial(self.memory, space, self.kernel, self.padding) if shared else None,
         )
+        return bound
+
+
+def _tailored(kernel: Tensor, space: Space, padding: str) -> Tailored | None:
+    """For one kernel of rank 1, the eigenvectors along each axis, found in float64 on the CPU."""
+    if kernel.shape[:-2].numel() > 1 or max(space.shape[-2:]) > _LONGEST_TAILORED_SIDE:
+        return None
+    taps = kernel.detach().reshape(kernel.shape[-2:]).cpu().double()
+    left, values, right = torch.linalg.svd(taps.nan_to_num(0, 0, 0))
+    if values[1:].sum() > 1e-5 * values[0]:
+        return None
+    profiles = zip((left[:, 0] * values[0], right[0]), space.shape[-2:], strict=True)
+    return Tailored(space, *(along_axis(profile, n, padding) for profile, n in profiles))
 
 
 def _within_reach(kernel: Tensor, size: Shape) -> Tensor:
@@ -149,99 +158,3 @@ def _natural_edge(padding: str, kernel: Tensor) -> str:
     if (skew > 8 * torch.finfo(torch.float32).eps * kernel.abs().amax((-2, -1), True)).any():
         return "open"
     return "reflect" if padding == "reflect" else "symmetric"
-
-
-def _filter(x: Tensor, gain: Tensor, size: Shape) -> Tensor:
-    return torch.fft.irfft2(torch.fft.rfft2(x, s=size) * gain, s=size)
-
-
-def _circular(kernel: Tensor, size: Shape) -> tuple[Apply, Apply, Apply]:
-    for axis, n in zip((-2, -1), size, strict=True):
-        k = kernel.shape[axis]
-        shape = list(kernel.shape)
-        shape[axis] = n
-        wrapped = (torch.arange(k, device=kernel.device) - k // 2) % n
-        kernel = kernel.new_zeros(shape).index_add(axis, wrapped, kernel)
-    gain = torch.fft.rfft2(kernel)
-    conjugate = gain.conj().resolve_conj()
-    power = gain * conjugate
-    return (
-        lambda x: _filter(x, gain, size),
-        lambda y: _filter(y, conjugate, size),
-        lambda x: _filter(x, power, size),
-    )
-
-
-def _fast_length(n: int) -> int:
-    """The least multiple of 4 from ``n`` up with no prime factor above 7."""
-    n += -n % 4
-    while 210 ** n.bit_length() % n:
-        n += 4
-    return n
-
-
-def _pays_to_pad(space: Space, extent: Shape) -> bool:
-    """Whether a periodic image is better convolved on a larger torus."""
-    sizes = space.shape[-2:]
-    awkward = any(map(is_awkward, sizes))
-    narrow = all(4 * k <= n for k, n in zip(extent, sizes, strict=True))
-    return space.device.type == "cpu" and awkward and narrow
-
-
-def _sources(positions: Tensor, n: int, padding: str) -> Tensor:
-    """The pixel that each position outside ``range(n)`` copies."""
-    if padding == "circular":
-        return positions % n
-    if padding == "replicate":
-        return positions.clamp(0, n - 1)
-    period, turn = (2 * n, 2 * n - 1) if padding == "symmetric" else (max(2 * n - 2, 1), 2 * n - 2)
-    positions = positions % period
-    return torch.minimum(positions, turn - positions)
-
-
-def _separated(kernel: Tensor, size: Shape, padding: str) -> tuple[Tensor, Tensor] | None:
-    """For one kernel of rank 1, the blur's matrix along each axis, in float64 on the CPU."""
-    if kernel.shape[:-2].numel() > 1 or max(size) > _LONGEST_TAILORED_SIDE:
-        return None
-    taps = kernel.detach().reshape(kernel.shape[-2:]).cpu().double()
-    left, values, right = torch.linalg.svd(taps.nan_to_num(0, 0, 0))
-    if values[1:].sum() > 1e-5 * values[0]:
-        return None
-    sides = []
-    for profile, n in zip((left[:, 0] * values[0], right[0]), size, strict=True):
-        units = torch.eye(n, dtype=taps.dtype, device="cpu")[:, None]
-        sides.append(_padded(profile[None], (1, n), padding)[0](units)[:, 0].T)
-    return sides[0], sides[1]
-
-
-def _padded(kernel: Tensor, size: Shape, padding: str) -> tuple[Apply, Apply]:
-    """Convolve on a torus that has the image in its corner and the padding round it.
-
-    Margins ahead of the image wrap to the torus's far end, so the result needs only a crop.
-    """
-    extent, copies = kernel.shape[-2:], padding not in ("zeros", "valid")
-    torus = tuple(_fast_length(n + k - 1) for n, k in zip(size, extent, strict=True))
-    valid = padding == "valid"
-    shifts = tuple(1 - k if valid else -(k // 2) for k in extent)
-    out = tuple(n - k + 1 if valid else n for n, k in zip(size, extent, strict=True))
-    placed = torch.nn.functional.pad(kernel, (0, torus[1] - extent[1], 0, torus[0] - extent[0]))
-    gain = torch.fft.rfft2(placed.roll(shifts, (-2, -1)))
-    conjugate = gain.conj().resolve_conj()
-    margins = []
-    for axis, n, k, length in zip((-2, -1), size, extent, torus, strict=True):
-        beyond = torch.arange(n, length, device=kernel.device)
-        margins.append((axis, n, _sources(beyond - length * (beyond >= n + k // 2), n, padding)))
-
-    def forward(x: Tensor) -> Tensor:
-        for axis, _, sources in margins if copies else ():
-            x = torch.cat([x, x.index_select(axis, sources)], axis)
-        return _filter(x, gain, torus)[..., : out[0], : out[1]].contiguous()
-
-    def adjoint(y: Tensor) -> Tensor:
-        x = _filter(y, conjugate, torus)
-        for axis, n, sources in margins:
-            x, margin = x.split_with_sizes((n, len(sources)), axis)
-            x = x.index_add(axis, sources, margin) if copies else x
-        return x.contiguous()
-
-    return forward, adjoint

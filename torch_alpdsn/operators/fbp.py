@@ -4,14 +4,11 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import grid_sample
 
 from .._checks import one_of
-from ..linalg.batch import Space, add_all
-from .radon import FanBeam, Radon
+from ..kernels.projection import smear
+from .radon import Radon
 
-# Pixels times views that are back-projected at once.
-_CHUNK = 2**22
 # A gap between views of more than this many mean gaps is a missing wedge, which stays empty.
 _WIDEST_GAP = 4
 
@@ -44,26 +41,9 @@ def fbp(sinogram: Tensor, scan: Radon, window: str = "ramp") -> Tensor:
     one_of("window", window, ("ramp", "hann"))
     if not isinstance(scan, Radon):
         raise TypeError(f"scan must be an op.Radon or op.FanBeam, got {type(scan).__name__}.")
-    shape = scan.input_shape(tuple(sinogram.shape))
-    views = sinogram.flatten(0, -3)
-    views = views if views.is_floating_point() else views.to(torch.get_default_dtype())
-    across, along, offsets = scan.frame(Space.of(views))
-    source, pitch = math.inf, 1.0
-    if isinstance(scan, FanBeam):
-        source = scan.source_distance
-        pitch = scan.detector_spacing * source / (source + scan.detector_distance)
-    shares = _shares(scan.angles.to(views), 180 if source == math.inf else 360)
-    slant = (1 + (offsets[:, 0] * pitch / source) ** 2).rsqrt()
-    filtered = (_ramp(views * slant, window) * shares[:, None] / pitch).transpose(0, 1)[:, :, None]
-    axes = [torch.arange(n, dtype=views.dtype, device=views.device) - n // 2 for n in scan.shape]
-    pixels = torch.cartesian_prod(*axes).T
-
-    def backproject(rows: Tensor, sideways: Tensor, ahead: Tensor) -> Tensor:
-        zoom = 1 / (1 + ahead @ pixels / source)
-        position = (2 * (zoom * (sideways @ pixels) / pitch - offsets[0]) + 1) / scan.detectors - 1
-        grid = torch.stack([position, torch.zeros_like(position)], -1)
-        return (grid_sample(rows, grid, align_corners=False)[:, :, 0] * zoom**2).sum(0)
-
-    width = max(1, _CHUNK // (pixels.shape[1] * len(views)))
-    chunks = zip(*(part.split(width) for part in (filtered, across, along)), strict=True)
-    return add_all(backproject(*chunk) for chunk in chunks).reshape(shape)
+    scan.input_shape(tuple(sinogram.shape))
+    views = sinogram if sinogram.is_floating_point() else sinogram.to(torch.get_default_dtype())
+    geometry = scan.geometry(views.device)
+    shares = _shares(scan.angles.to(views), 360 if geometry.divergence else 180)
+    slant = (1 + (geometry.offsets() * geometry.divergence) ** 2).rsqrt().to(views.dtype)
+    return smear(_ramp(views * slant, window) * shares[:, None] / geometry.pitch, *geometry)

@@ -4,9 +4,11 @@ import torch
 from torch import Tensor
 
 from .._checks import one_of, whole_number
+from ..kernels import variation
 from ..linalg.bases import Basis
-from ..linalg.batch import Space, add_all
-from .base import Builtin, Map, Shape, Spectrum, differentiable
+from ..linalg.batch import Apply, Space, add_all
+from ..linalg.symmetric import Symmetric
+from .base import Builtin, Map, Shape, Spectrum
 
 
 class Gradient(Builtin):
@@ -35,29 +37,30 @@ class Gradient(Builtin):
         axes = list(zip(range(-dims, 0), grid, strict=True))
         edge = "circular" if wraps else "symmetric"
 
-        def forward(x: Tensor) -> Tensor:
-            out = x.new_empty((*x.shape[:-dims], dims, *grid))
-            for (axis, n), part in zip(axes, out.unbind(-dims - 1), strict=True):
-                inner, last = part.split_with_sizes((n - 1, 1), axis)
-                torch.sub(x.narrow(axis, 1, n - 1), x.narrow(axis, 0, n - 1), out=inner)
-                if wraps:
-                    torch.sub(x.narrow(axis, 0, 1), x.narrow(axis, n - 1, 1), out=last)
-                else:
-                    last.zero_()
-            return out
+        out = space._replace(shape=(*space.shape[:-dims], dims, *grid))
+        compiled = dims <= variation.MOST_DIMS
+        forward, adjoint = (
+            kernel if compiled else kernel.definition
+            for kernel in (variation.differences, variation.collect)
+        )
 
-        def collect(y: Tensor, sign: int) -> Tensor:
-            """Add each difference's entry to its head, and ``sign`` times it to its tail."""
-            out = y.new_zeros((*y.shape[: -dims - 1], *grid))
-            for (axis, n), part in zip(axes, y.unbind(-dims - 1), strict=True):
-                inner, last = part.split_with_sizes((n - 1, 1), axis)
-                out.narrow(axis, 1, n - 1).add_(inner)
-                if wraps:
-                    out.narrow(axis, 0, 1).add_(last)
-                    out.add_(part, alpha=sign)
-                else:
-                    out.narrow(axis, 0, n - 1).add_(inner, alpha=sign)
-            return out
+        def sandwich(weight: Symmetric) -> Apply | None:
+            if weight.pointwise:
+                base, unit, change, groups = (
+                    weight.diagonal.expand(out.shape),
+                    None,
+                    None,
+                    (1, False),
+                )
+            elif weight.rank_one and (
+                found := variation.grouping(out.shape, dims, weight.rank_one.axes)
+            ):
+                (base, unit, change, _), groups = weight.rank_one, found
+            else:
+                return None
+            pooled = (-1, 1 if groups[1] else dims, *grid)
+            base, change = base.reshape(pooled), None if change is None else change.reshape(pooled)
+            return lambda x: variation.weigh(x, base, unit, change, dims, wraps, *groups)
 
         def seam(x: Tensor) -> Tensor:
             out = torch.zeros_like(x)
@@ -74,13 +77,16 @@ class Gradient(Builtin):
             )
             return Spectrum(values, basis.edge == edge or (wraps and basis.edge == "complex"))
 
-        out = space._replace(shape=(*space.shape[:-dims], dims, *grid))
         return Map(
-            *differentiable(forward, lambda y: collect(y, -1)),
+            lambda x: forward(x, dims, wraps),
+            lambda y: adjoint(y, dims, wraps),
             out,
             spectrum=spectrum,
             grid=(edge, dims),
-            diagonal=lambda w: collect(w.expand(out.shape), 1),
+            diagonal=lambda w: variation.to_ends(w.expand(out.shape), dims, wraps, 1),
             differences=True,
+            stencil=(dims, wraps) if compiled else None,
+            tapers=dims == 2 and not wraps,
             seam=None if wraps else seam,
+            sandwich=sandwich if compiled and variation.weigh.serves(space) else None,
         )

@@ -84,20 +84,27 @@ def _sparse_map(matrix: Tensor, out: Space) -> Map:
     def diagonal(w: Tensor) -> Tensor:
         return by_entries(w.expand(out.shape), values.square(), rows, columns, n)
 
+    def forward(x: Tensor) -> Tensor:
+        return by_entries(x, values, columns, rows, m)
+
+    def adjoint(y: Tensor) -> Tensor:
+        return by_entries(y, values.conj(), rows, columns, n)
+
     if values.requires_grad and torch.is_grad_enabled():
-        return Map(
-            lambda x: by_entries(x, values, columns, rows, m),
-            lambda y: by_entries(y, values.conj(), rows, columns, n),
-            out,
-            diagonal=diagonal,
-        )
+        return Map(forward, adjoint, out, diagonal=diagonal)
     with quiet_sparse():
         ahead, back = matrix.detach().to_sparse_csr(), matrix.detach().t().to_sparse_csr()
-    pair = differentiable(
+    fast = differentiable(
         lambda x: sparse_product(ahead, x),
         lambda y: sparse_product(back, y.conj().resolve_conj()).conj(),
     )
-    return Map(*pair, out, diagonal=diagonal)
+    # A graph cannot hold a sparse tensor.
+    return Map(
+        lambda x: forward(x) if torch.compiler.is_compiling() else fast[0](x),
+        lambda y: adjoint(y) if torch.compiler.is_compiling() else fast[1](y),
+        out,
+        diagonal=diagonal,
+    )
 
 
 class TProduct(Builtin):

@@ -32,6 +32,7 @@ class Identity(Builtin):
             pointwise=True,
             isometry=True,
             identity=True,
+            tapers=True,
         )
 
 

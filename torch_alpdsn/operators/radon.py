@@ -2,19 +2,19 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._checks import as_tensor, positive, whole_number
+from ..kernels.projection import Scan, backproject, project
 from ..linalg.bases import Basis
-from ..linalg.batch import Space, add_all
+from ..linalg.batch import Apply, Space
 from . import projector
 from .base import Builtin, Map, Shape, Spectrum, complexified, real_space
-
-Projector = projector.SparseProjector | projector.MirroredProjector | projector.ChunkedProjector
 
 # Projecting this many views takes about as long as four fast transforms of the image.
 _COSTLY_VIEWS = 30
@@ -37,6 +37,30 @@ def _angles(angles: Any) -> Tensor:
             stacklevel=3,
         )
     return angles
+
+
+def _products(scan: Scan, space: Space, recall: Callable[[], Any]) -> tuple[Apply, Apply]:
+    """Projection and its adjoint: by a compiled kernel, else a sparse matrix, else in chunks."""
+    sparse = space.device.type in ("cpu", "cuda") and not scan.frames.requires_grad
+    matrix = None
+    if sparse and not project.serves(space) and (memory := recall()) is not None:
+        if "matrix" not in memory:
+            with torch.inference_mode(False):
+                memory["matrix"] = projector.as_matrix(scan)
+        matrix = memory["matrix"] and memory["matrix"].maps(space.dtype)
+
+    def apply(v: Tensor, back: bool) -> Tensor:
+        kernel = backproject if back else project
+        if torch.compiler.is_compiling():  # As one operation, not thousands of chunks.
+            return kernel.op(v, *scan)
+        if matrix is None:
+            return kernel(v, *scan)
+        rows = v.flatten(0, -3)
+        out = matrix[1](rows.flatten(1)) if back else matrix[0](rows)
+        sizes = (scan.height, scan.width) if back else (len(scan.frames), scan.detectors)
+        return out.reshape(*v.shape[:-2], *sizes)
+
+    return (lambda x: apply(x, False)), (lambda y: apply(y, True))
 
 
 class Radon(Builtin):
@@ -69,13 +93,9 @@ class Radon(Builtin):
         if not math.isfinite(self.center_offset):
             raise ValueError(f"center_offset must be a finite number, got {center_offset}.")
         self.hold("angles", _angles(angles))
-        self._cache: tuple[Tensor, Projector] | None = None
 
     def extra_repr(self) -> str:
         return f"shape={self.shape}, angles={len(self.angles)}, detectors={self.detectors}"
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_cache": None}
 
     def input_shape(self, output_shape: Shape) -> Shape:
         self.require_dims(output_shape, 3, "(B, C, angles, detectors)")
@@ -89,56 +109,16 @@ class Radon(Builtin):
             )
         return (*output_shape[:-2], *self.shape)
 
-    def frame(self, space: Space) -> tuple[Tensor, Tensor, Tensor]:
-        """Unit vectors along the detector and the central ray, and each detector's offset.
+    def _beam(self) -> tuple[float, float]:
+        """A `Scan`'s pitch and divergence."""
+        return 1.0, 0.0
 
-        The vectors are ``(angles, 1, 2)`` as (row, column); offsets are ``(detectors, 1)``.
-        """
-        theta = torch.deg2rad(self.angles.to(space.device, space.dtype))[:, None]
-        offsets = torch.arange(self.detectors, dtype=space.dtype, device=space.device)[:, None]
-        across = torch.stack([-theta.sin(), theta.cos()], -1)
-        along = torch.stack([-theta.cos(), -theta.sin()], -1)
-        return across, along, offsets - (self.detectors // 2 + self.center_offset)
-
-    def _rays(self, across: Tensor, along: Tensor, offsets: Tensor) -> tuple[Tensor, Tensor]:
-        """In a `frame`, a point of each ray, from the rotation centre, and its direction."""
-        return offsets * across, along
-
-    def _mirrors(self) -> bool:
-        """Whether the rays at opposite offsets mirror each other, and such pairs occur."""
-        return 2 * self.center_offset % 1 == 0
-
-    def _projector(self, space: Space) -> Projector:
-        precise = space if space.device.type == "mps" else space._replace(dtype=torch.float64)
-        across, along, offsets = self.frame(precise)
-
-        def rays(offsets: Tensor) -> tuple[Tensor, Tensor]:
-            point, direction = torch.broadcast_tensors(*self._rays(across, along, offsets))
-            point = point + point.new_tensor([size // 2 for size in self.shape])
-            return point.flatten(0, 1), direction.flatten(0, 1)
-
-        every, kept, source = rays(offsets), offsets, None
-        fixed = not across.requires_grad and space.device.type in ("cpu", "cuda")
-        if fixed and self._mirrors():
-            kept, source = offsets.abs().unique(return_inverse=True)
-        if not fixed or len(across) * len(kept) * max(self.shape) > projector.SPARSE_STEPS:
-            return projector.ChunkedProjector(projector.trace(*every), self.shape)
-        # The matrix is reused only for the very same rays, so no change of geometry can stale it.
-        key, cache = torch.cat(every), self._cache
-        if cache is not None and cache[0].device == key.device and torch.equal(cache[0], key):
-            return cache[1]
-        kinds = projector.trace(*rays(kept.view(-1, 1)))
-        built: Projector
-        if source is None:
-            built = projector.SparseProjector(kinds, self.shape)
-        else:
-            first = len(kept) * torch.arange(len(across), device=space.device)
-            source, mirrored = first[:, None] + source.T, (offsets < 0).repeat(len(across), 1)
-            built = projector.MirroredProjector(
-                kinds, self.shape, source.flatten(), mirrored.flatten()
-            )
-        self._cache = key, built
-        return built
+    def geometry(self, device: torch.device) -> Scan:
+        precise = torch.float32 if device.type == "mps" else torch.float64
+        theta = torch.deg2rad(self.angles.to(device, precise))
+        center = self.detectors // 2 + float(self.center_offset)
+        frames = torch.stack([theta.sin(), theta.cos()], 1)
+        return Scan(frames, self.shape[0], self.shape[1], self.detectors, center, *self._beam())
 
     def bind(self, space: Space, samples: Tensor | None = None) -> Map:
         if space.dtype.is_complex:
@@ -149,14 +129,9 @@ class Radon(Builtin):
                 f"x has shape {space.shape}, but this scan was built for images of {self.shape}. "
                 "Build it with the image's shape."
             )
-        project, backproject = self._projector(space).maps(space.dtype)
-        views = (len(self.angles), self.detectors)
-
-        def forward(x: Tensor) -> Tensor:
-            return project(x.flatten(0, -3)).view(*x.shape[:-2], *views)
-
-        def adjoint(y: Tensor) -> Tensor:
-            return backproject(y.flatten(0, -3).flatten(1)).reshape(*y.shape[:-2], *self.shape)
+        scan, views = self.geometry(space.device), (len(self.angles), self.detectors)
+        memory = partial(self.memory, space, self.angles, scan[1:])
+        forward, adjoint = _products(scan, space, memory)
 
         def spectrum(basis: Basis) -> Spectrum:
             """From the response to a central impulse, under a window that keeps it positive."""
@@ -166,13 +141,22 @@ class Radon(Builtin):
                 for n, c in zip(self.shape, centre, strict=True)
             )
             window = rows[:, None] * columns
-            spot = adjoint(forward((window == 1).to(space.dtype)[None]))[0]
-            responses = basis.response(spot * window, centre)
-            return Spectrum(add_all(r.real.abs() for r in responses) / len(responses), False)
+            # Were the impulse to fall between two detectors in every view, the response would be
+            # smoother than that of any other pixel.
+            side = math.ceil(2 / scan.pitch)
+            centred = scan._replace(detectors=2 * side + 1, center=float(side))
+            spot = backproject(project((window == 1).to(space.dtype), *centred), *centred)
+            responses = basis.responses(spot * window, centre)
+            even, odd = next(responses), next(responses)
+            if basis.edge == "circular":
+                return Spectrum((even - odd).abs(), False)
+            return Spectrum(torch.maximum(even.abs(), odd.abs()), False)
 
         out = space._replace(shape=(*space.shape[:-2], *views))
         costly = len(self.angles) >= _COSTLY_VIEWS
-        return Map(forward, adjoint, out, spectrum=spectrum, grid=("open", 2), costly=costly)
+        return Map(
+            forward, adjoint, out, spectrum=spectrum, grid=("open", 2), costly=costly, memory=memory
+        )
 
 
 class FanBeam(Radon):
@@ -209,10 +193,6 @@ class FanBeam(Radon):
             reach = radius / math.sqrt(1 - (radius / self.source_distance) ** 2)
             self.detectors = math.ceil(2 * reach * magnification / self.detector_spacing) + 1
 
-    def _mirrors(self) -> bool:
-        return False
-
-    def _rays(self, across: Tensor, along: Tensor, offsets: Tensor) -> tuple[Tensor, Tensor]:
-        focal = self.source_distance + self.detector_distance
-        direction = focal * along + self.detector_spacing * offsets * across
-        return -self.source_distance * along, direction
+    def _beam(self) -> tuple[float, float]:
+        magnification = 1 + self.detector_distance / self.source_distance
+        return self.detector_spacing / magnification, 1 / self.source_distance

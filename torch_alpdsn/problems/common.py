@@ -50,6 +50,7 @@ class Options(TypedDict, total=False):
     warm_start: Result | Tensor | None
     callback: Callable[[Result], Any] | None
     progress: bool
+    compile: bool
     backward_tol: float | None
     backward_max_iter: int | None
 
@@ -143,9 +144,9 @@ def _nonfinite(problem: Problem) -> list[bool]:
     bad = torch.zeros(len(problem), dtype=torch.bool, device=problem.space.device)
     for f, K in problem.terms:
         for name, value in f.tensors():
-            wrong = value.isnan() if name in ("lower", "upper") else ~value.isfinite()
+            value = value.clamp(-1, 1) if name in ("lower", "upper") else value
             rank = 3 if name == "matrix" else len(K.range.shape)
-            bad = bad | (wrong.flatten(1).any(1) if value.ndim == rank else wrong.any())
+            bad = bad | ~finite(value if value.ndim == rank else value[None])
         if not K.shared:
             bad = bad | ~finite(K.forward(problem.space.zeros() + 1))
     return bad.tolist()
@@ -208,6 +209,7 @@ class Job:
             Clock(option("max_time", positive, None)),
             callback and (lambda result: callback(self.present(result))),
             bool(options.get("progress")),
+            bool(options.get("compile")),
         )
         rough = settings.tol >= DEFAULT_TOL[torch.float64]
         limits = implicit.Backward(

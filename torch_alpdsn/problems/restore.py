@@ -7,9 +7,10 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor
 
-from .._checks import broadcasts, positive, require_broadcast
+from .._checks import positive, require_broadcast
 from ..functions import L1, Box, Function, GroupL2, SquaredError
 from ..functions.parameters import Parameter, nonnegative, real
+from ..kernels.layout import broadcasts
 from ..linalg.batch import Space
 from ..operators import Gradient, Identity, Wavelet
 from ..operators import complex as complex_pairs

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._checks import positive, whole_number
 from ..linalg.batch import norm, ratio
+from ..linalg.compiling import Compiler
 from .method import Context, Iterate, Method, State
 from .point import evaluate
 from .problem import Problem
@@ -45,9 +46,11 @@ class Admm(Method[State]):
             penalty[:, problem.nonsmooth] = penalty[:, problem.nonsmooth].amax(1, keepdim=True)
         return State.at(problem, start, penalty)
 
-    def sweeper(self, problem: Problem, units: Units, state: State) -> Sweeper:
+    def sweeper(
+        self, problem: Problem, units: Units, state: State, compiler: Compiler | None = None
+    ) -> Sweeper:
         invert = problem.preconditioner.invert
-        sweeper = Sweeper(problem, problem, state.point, invert, self.cg_steps, recycle=False)
+        sweeper = Sweeper(problem, problem, state.point, invert, self.cg_steps, False, compiler)
         sweeper.tune(state.penalty, stiffness(problem, units, state.penalty))
         return sweeper
 
@@ -60,7 +63,7 @@ class Admm(Method[State]):
         count: int,
         context: Context,
     ) -> State:
-        sweeper = self.sweeper(problem, units, state)
+        sweeper = self.sweeper(problem, units, state, context.compiler)
         for _ in range(count):
             sweeper.sweep(self.relaxation)
         penalty = sweeper.penalty.clone()
@@ -71,8 +74,8 @@ class Admm(Method[State]):
 
             old = penalty[:, problem.nonsmooth[0]]
             wish = ratio(
-                travel(sweeper.z, state.point.multiplier),
-                old * travel(sweeper.u, state.point.u.__getitem__),
+                travel(sweeper.split.settled().z, state.point.multiplier),
+                old * travel(sweeper.split.u, state.point.u.__getitem__),
             )
             factor = torch.where(
                 (state.work < _BALANCED_SWEEPS) & (wish > 0), wish.sqrt().clamp(0.25, 4), 1

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from . import newton
+from . import local, newton
 from .assessment import Assessment
 from .cycle import SOUND, Schedule, Sweeping, run_cycle
 from .method import Context, Iterate, Method, State
@@ -51,6 +51,8 @@ class Plan(NamedTuple):
     dense: int
     #: Return to the best point first.
     retreat: int
+    #: The number of a run of local steps, or 0.
+    stop: int
 
 
 @dataclass
@@ -62,6 +64,9 @@ class HybridState(State):
     ready: Tensor
     boldness: Tensor
     krylov: Tensor
+    #: The runs of local steps so far, and whether more may follow.
+    stop: Tensor
+    local: Tensor
 
 
 def _is_small(problem: Problem) -> bool:
@@ -97,7 +102,8 @@ def _judged(problem: Problem, units: Units, s: HybridState, report: Assessment) 
     # Poor linear steps spoil stationarity too, and a softer penalty would only make them worse.
     stiff = added_curvature(problem, units, s.penalty).sum(1) > _STIFF * units.curvature
     telling = ((sweeping.leftover < SOUND) | stiff) & swept & (sweeping.cycles > 0)
-    imbalance = report.imbalance * torch.where(sweeping.linearization.used, _TRAILING, 1)
+    trailing = sweeping.linearization.used & (not problem.preconditioner.tapers)
+    imbalance = report.imbalance * torch.where(trailing, _TRAILING, 1)
     return replace(
         sweeping,
         inner=sweeping.inner + erratic,
@@ -137,6 +143,8 @@ class Alpdsn(Method[HybridState]):
             ready=zero + tuning.warm_up,
             boldness=problem.space.scalars(tuning.boldness),
             krylov=zero + tuning.krylov,
+            stop=zero,
+            local=local.suits(problem, units),
         )
 
     def label(self, plan: tuple[int, ...]) -> str:
@@ -152,10 +160,12 @@ class Alpdsn(Method[HybridState]):
     ) -> tuple[HybridState, Tensor]:
         guard, retreat = state.guard.review(state.point, report.residual, state.in_newton)
         begin = _newton_pays(problem, state, report.residual, context.tol)
+        onward = report.residual < local.PROGRESS * state.guard.reference
         judged = _judged(problem, units, state, report)
         s = replace(
             state,
             guard=guard,
+            local=state.local & onward & (state.stop + 1 < len(local.STOPS)),
             sweeping=replace(judged, linearization=judged.linearization.after(retreat)),
             in_newton=torch.where(state.in_newton, ~retreat, begin),
             ready=torch.where(retreat, state.sweeping.cycles + guard.failures, state.ready),
@@ -169,8 +179,9 @@ class Alpdsn(Method[HybridState]):
             _needs_full_precision(problem, units, s) | (not context.single_fits),
             s.in_newton & (stubborn | _is_small(problem)),
             retreat,
+            s.local * (s.stop + 1),
             swept * sweeping.length(problem),
-            (sweeping.cycles == 0) & (not context.warm),
+            (sweeping.cycles == 0) & (s.stop == 0) & (not context.warm),
             swept & sweeping.linearization.used,
             swept & sweeping.linearization.used & (sweeping.swing < 1),
             swept * sweeping.inner,
@@ -189,16 +200,18 @@ class Alpdsn(Method[HybridState]):
     ) -> HybridState:
         head = len(Plan._fields)
         row, schedule = Plan(*plan[:head]), Schedule(*plan[head:])
+        if row.stop:
+            iterate, steps = local.run(problem, state.point, row.stop, context)
+            point = evaluate(problem, *iterate, state.point.penalty)
+            return replace(state, point=point, work=state.work + steps, stop=state.stop + 1)
         work = problem.in_precision(bool(row.full))
         if row.krylov:
-            return self._newton(problem, work, units, state, row)
+            return self._newton(problem, work, units, state, row, context)
         point, sweeping = state.point, state.sweeping
         if row.retreat:
             point = evaluate(problem, *state.guard.refuge, point.penalty)
             sweeping = replace(sweeping, linearization=sweeping.linearization.caught_up(point))
-        cycle = run_cycle(
-            problem, work, units, point, state.penalty, sweeping, schedule, context.clock
-        )
+        cycle = run_cycle(problem, work, units, point, state.penalty, sweeping, schedule, context)
         unsettled = ((cycle.penalty > _UNSETTLED * state.penalty) & problem.is_nonsmooth).any(1)
         return replace(
             state,
@@ -210,13 +223,21 @@ class Alpdsn(Method[HybridState]):
         )
 
     def _newton(
-        self, problem: Problem, work: Problem, units: Units, state: HybridState, plan: Plan
+        self,
+        problem: Problem,
+        work: Problem,
+        units: Units,
+        state: HybridState,
+        plan: Plan,
+        context: Context,
     ) -> HybridState:
         preconditioner = work.preconditioner
         if (plan.dense or isinstance(preconditioner, Dense)) and problem.dense is not None:
             work, preconditioner = problem, problem.dense
         metric = newton.damping(problem, units, state.penalty, state.boldness)
-        step = newton.newton_step(problem, work, preconditioner, state.point, metric, plan.krylov)
+        step = newton.newton_step(
+            problem, work, preconditioner, state.point, metric, plan.krylov, context.compiler
+        )
         longer = (state.krylov * 3 // 2).clamp(max=_MOST_KRYLOV)
         return replace(
             state,

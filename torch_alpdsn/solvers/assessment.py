@@ -8,6 +8,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from ..kernels.vectors import moments
 from ..linalg.batch import choose, dot, norm, ratio
 from .point import Point
 from .problem import Problem
@@ -164,15 +165,19 @@ def assess(
         if f.smooth:
             touching.append(f.value(u))
             continue
-        slack = point.slack(j)
-        touching.append(f.value_given(u + slack, p))
-        lagrangian = lagrangian - dot(p, slack)
-        size = torch.minimum(norm(u), _RUNAWAY * root[:, j] * units.length)
+        sigma = point.penalty[:, j]
+        uu, pp, gg, pg, pu = moments(u, point.multiplier(j), p).unbind(1)
+        if f.indicator or f.homogeneous:
+            touching.append(torch.zeros_like(pu) if f.indicator else pu + pg / sigma)
+        else:
+            touching.append(f.value_given(u + point.slack(j), p))
+        lagrangian = lagrangian - pg / sigma
+        size = torch.minimum(uu.sqrt(), _RUNAWAY * root[:, j] * units.length)
         size = size + max(_CANCELLED, 10 * rounding) * root[:, j] * length
-        miss = norm(slack)
+        miss = gg.sqrt() / sigma
         if f.indicator:
             # An infeasible constraint's multiplier grows until rounding hides the violation.
-            miss = miss + torch.finfo(p.dtype).eps * norm(p) / point.penalty[:, j]
+            miss = miss + torch.finfo(p.dtype).eps * pp.sqrt() / sigma
         feasibility = torch.maximum(feasibility, ratio(miss, torch.where(size > 0, size, miss)))
     values = torch.stack(touching, 1)
 

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..linalg.batch import norm
 from .linearized import Linearization, LinearizedSweeper, sweeper_for
-from .method import Clock, Context
+from .method import Context
 from .point import Point
 from .problem import Problem
 from .rebalance import rebalanced
@@ -68,7 +68,7 @@ class Sweeping:
 
     def length(self, problem: Problem, ago: int = 0) -> Tensor:
         """The sweeps of the next cycle, or of an earlier one."""
-        lengths, linearized = [], sweeper_for(problem).rhythm
+        lengths, linearized = [], sweeper_for(problem)[1]
         for rhythm, skipped in ((linearized, 0), (tuning_for(problem).rhythm, self.skipped)):
             (first, second), index = rhythm.lengths, self.cycles + skipped - ago
             grown = (second * _GROWTH ** (index - 1.0)).clamp(max=_LONGEST)
@@ -117,16 +117,18 @@ def run_cycle(
     center: Tensor,
     sweeping: Sweeping,
     schedule: Schedule,
-    clock: Clock,
+    context: Context,
 ) -> Cycle:
     """One cycle from ``point``, in the precision of ``work``."""
     sweeper: Sweeps
     if schedule.linearized and (majorant := work.preconditioner.majorant):
-        kind = LinearizedSweeper if schedule.narrowed else sweeper_for(problem)
-        rhythm, sweeper = kind.rhythm, kind(work, point, majorant, sweeping.linearization, center)
+        kind, rhythm = sweeper_for(work, bool(schedule.narrowed))
+        sweeper = kind(work, point, majorant, sweeping.linearization, center, context.compiler)
     else:
         rhythm, invert = tuning_for(problem).rhythm, work.preconditioner.invert_sweep
-        sweeper = Sweeper(problem, work, point, invert, schedule.inner, bool(schedule.recycle))
+        sweeper = Sweeper(
+            problem, work, point, invert, schedule.inner, bool(schedule.recycle), context.compiler
+        )
     lowest, highest = rhythm.opening if schedule.opening else rhythm.swing
     relaxation = _RELAXATION
     if schedule.recycle and not schedule.opening and not schedule.linearized:
@@ -135,7 +137,8 @@ def run_cycle(
     origin = {j: (point.multiplier(j), point.u[j]) for j in problem.nonsmooth}
     for level in range(rhythm.levels):
         if schedule.opening and 0 < level == rhythm.settling:
-            origin = {j: (sweeper.z[j].clone(), sweeper.u[j].clone()) for j in origin}
+            now = sweeper.split.settled()
+            origin = {j: (now.z[j].clone(), now.u[j].clone()) for j in origin}
         factor = (lowest * (highest / lowest) ** (level / (rhythm.levels - 1))) ** exponent
         sweeper.tune(center * factor, stiffness(problem, units, center * factor))
         for remaining in reversed(range(schedule.length // rhythm.levels)):
@@ -144,9 +147,10 @@ def run_cycle(
             leftover = sweeper.sweep(1.0 if last else relaxation, measure=remaining == 0)
         leftovers.append(leftover)
         center = sweeper.penalty / factor
-        if clock.expired():
+        if context.clock.expired():
             break
-    travel = {j: norm(sweeper.z[j] - z) / norm(sweeper.u[j] - u) for j, (z, u) in origin.items()}
+    now = sweeper.split.settled()
+    travel = {j: norm(now.z[j] - z) / norm(now.u[j] - u) for j, (z, u) in origin.items()}
     penalty = rebalanced(
         problem, units, rhythm, center, travel, sweeping.swing, sweeping.imbalance, point.pulls
     )

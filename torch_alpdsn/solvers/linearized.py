@@ -8,18 +8,19 @@ steps on few-view CT. With a moderate penalty it is close everywhere.
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..linalg.batch import add_all, dot, norm, ratio
+from ..linalg.compiling import Compiler
 from .point import Multipliers, Point
 from .preconditioners import Majorant
 from .problem import Problem
 from .sweeps import SHIFT, Sweeps
 from .system import uniform
-from .tuning import LINEARIZED, TWO_PASS
+from .tuning import LINEARIZED, TWO_PASS, Rhythm, tuning_for
 
 # Penalties that add this multiple of the data's curvature matter more to a sweep than the data do.
 _HEAVY = 1.5
@@ -29,8 +30,6 @@ _FAINT = 1e-7
 _LOOSEST = 7.0
 # A step that exceeds the majorant by the first factor raises it, with the second to spare.
 _EXCESS, _HEADROOM = 1.02, 1.1
-# Sweeps of two passes oscillate from a relaxation of about 1.8.
-_TWO_PASS_RELAXATION = 1.6
 
 
 @dataclass
@@ -64,7 +63,8 @@ class Linearization:
         )
         tight = (ceiling.amax(1) < _LOOSEST) & (not preconditioner.fitted)
         used = (heavy | tight) & (added > _FAINT * curvature)
-        return Linearization(used, heavy, ceiling, trailing)
+        exact = majorant.taper is not None
+        return Linearization(used | exact, heavy | exact, ceiling, trailing)
 
     def after(self, retreat: Tensor) -> "Linearization":
         """A retreat loses the multipliers, and a small penalty would magnify their error."""
@@ -76,26 +76,25 @@ class Linearization:
         return replace(self, trailing=tuple(None if y is None else p for y, p in pairs))
 
 
-class Step(NamedTuple):
-    """A step that ``x`` takes backwards, and its coefficients in the majorant's basis."""
-
-    x: Tensor
-    coefficients: Tensor
-
-
 class LinearizedSweeper(Sweeps):
     #: The quadratic terms together get about this share of the stiffness of the other penalties.
     data_share = 0.35
-    rhythm = LINEARIZED
+    most_relaxation = 2.0
 
     def __init__(
-        self, work: Problem, point: Point, majorant: Majorant, given: Linearization, center: Tensor
+        self,
+        work: Problem,
+        point: Point,
+        majorant: Majorant,
+        given: Linearization,
+        center: Tensor,
+        compiler: Compiler | None = None,
     ) -> None:
-        super().__init__(work, point)
+        super().__init__(work, point, False, compiler)
         self.majorant, self.given, self.ceiling = majorant, given, given.ceiling
         dtype = work.space.dtype
         self.gradients = {j: point.p[j].to(dtype, copy=True) for j in work.smooth}
-        self.z |= {j: y.to(dtype, copy=True) for j, y in enumerate(given.trailing) if y is not None}
+        self.y = {j: y.to(dtype, copy=True) for j, y in enumerate(given.trailing) if y is not None}
         self.central = self._stiffness(center, True)
 
     def _stiffness(self, penalty: Tensor | int, nonsmooth: bool) -> Tensor:
@@ -118,56 +117,48 @@ class LinearizedSweeper(Sweeps):
             self.levels * self.ceiling, SHIFT * stiffness, range(len(self.rho))
         )
         self.gain = self.symbol.reciprocal()
+        self.split.tune(penalty)
 
-    def _pass(self, force: Tensor, relaxation: float, pull: Tensor | None = None) -> Step:
-        """Move the nonsmooth terms under ``force``, less a ``pull`` that is given in the basis."""
-        terms, rho, basis = self.work.terms, self.rho, self.majorant.basis
-        p = {
-            j: dual(torch.addcmul(self.z[j], rho[j], self.u[j]), rho[j])
-            for j, dual in self.duals.items()
-        }
-        total = basis.analyze(add_all([force, *(terms[j].K.adjoint(p[j]) for j in p)]))
-        coefficients = (total if pull is None else total - pull) * self.gain
-        d = basis.synthesize(coefficients)
+    def _respond(self, force: Tensor, inner: Tensor, outer: Tensor) -> Tensor:
+        """Move the nonsmooth terms under the quadratic ones' ``force``; give the step of ``x``."""
+        d = self.majorant.basis.filter(self.split.pull(force), self.gain)
+        self.split.move(d, inner)
+        return d
+
+    def advance(self, inner: Tensor, outer: Tensor) -> tuple[Tensor, list[Tensor]]:  # type: ignore[override]
+        """``outer`` relaxes ``x`` and the quadratic terms. Gives the step, and their images."""
+        terms, images = self.work.terms, []
+        p = {j: self.y[j].lerp(gradient, self.pace[j]) for j, gradient in self.gradients.items()}
+        d = self._respond(add_all([terms[j].K.adjoint(p[j]) for j in p]), inner, outer)
         for j in p:
-            image = terms[j].K.forward(d)
-            self.u[j].sub_(image, alpha=relaxation)
-            self.z[j].lerp_(p[j], relaxation).addcmul_(rho[j], image, value=-relaxation)
-        return Step(d, coefficients)
-
-    def _respond(self, force: Tensor, relaxation: float) -> tuple[Step, float]:
-        """The step under the quadratic terms' ``force``, and the relaxation to take it with."""
-        return self._pass(force, relaxation), relaxation
+            images.append(terms[j].K.forward(d))
+            pull = self.hessians[j](outer * images[-1])
+            self.gradients[j].sub_(pull)
+            self.y[j].lerp_(p[j], outer).addcmul_(self.rho[j], pull, value=-1)
+        self.moved.addcmul_(outer, d, value=-1)
+        return d, images
 
     def sweep(self, relaxation: float, measure: bool = False) -> Tensor:
         """With ``measure``, it raises the majorant for the next level if the step exceeds it."""
-        terms, energy = self.work.terms, self.nothing
-        p = {j: self.z[j].lerp(gradient, self.pace[j]) for j, gradient in self.gradients.items()}
-        step, relaxation = self._respond(add_all(terms[j].K.adjoint(p[j]) for j in p), relaxation)
-        for j in p:
-            image = terms[j].K.forward(step.x)
-            pull = self.hessians[j](image)
-            self.gradients[j].sub_(pull, alpha=relaxation)
-            self.z[j].lerp_(p[j], relaxation).addcmul_(self.rho[j], pull, value=-relaxation)
-            if measure:
-                energy = energy + self.levels[:, j] * dot(image, pull)
-        self.moved.sub_(step.x, alpha=relaxation)
+        d, images = self._run(relaxation, min(relaxation, self.most_relaxation))
         self.cost += 1
         if measure:
-            self._test_ceiling(step, energy)
+            self._test_ceiling(d, images)
         return self.nothing
 
-    def _test_ceiling(self, step: Step, energy: Tensor) -> None:
-        """``energy`` is the step's in the quadratic terms."""
-        for j in self.duals:
-            energy = energy + self.levels[:, j] * norm(self.work.terms[j].K.forward(step.x)) ** 2
-        bound = dot(step.x, self.majorant.basis.synthesize(step.coefficients * self.symbol))
+    def _test_ceiling(self, d: Tensor, images: list[Tensor]) -> None:
+        energy = self.nothing
+        for j, image in zip(self.gradients, images, strict=True):
+            energy = energy + self.levels[:, j] * dot(image, self.hessians[j](image))
+        for j in self.work.nonsmooth:
+            energy = energy + self.levels[:, j] * norm(self.work.terms[j].K.forward(d)) ** 2
+        bound = dot(d, self.majorant.basis.filter(d, self.symbol))
         excess = ratio(energy, bound).nan_to_num(0, 0, 0)[:, None]
         self.ceiling = self.ceiling * torch.where(excess > _EXCESS, _HEADROOM * excess, 1)
 
     def linearization(self) -> Linearization:
         trailing = (
-            None if y is None else self.z[j].to(y.dtype) for j, y in enumerate(self.given.trailing)
+            None if y is None else self.y[j].to(y.dtype) for j, y in enumerate(self.given.trailing)
         )
         return replace(self.given, ceiling=self.ceiling, trailing=tuple(trailing))
 
@@ -179,29 +170,59 @@ class TwoPassSweeper(LinearizedSweeper):
     """
 
     data_share = 0.55
-    rhythm = TWO_PASS
-    #: How far the passes have gone beyond ``x``.
-    lead: Step | None = None
+    # Sweeps of two passes oscillate from about 1.8.
+    most_relaxation = 1.6
+
+    def __init__(self, work: Problem, *arguments: Any) -> None:
+        super().__init__(work, *arguments)
+        #: How far the passes have gone beyond ``x``.
+        self.lead = work.space.zeros()
 
     def tune(self, penalty: Tensor, stiffness: Tensor) -> None:
         super().tune(penalty, stiffness)
-        levels = self.levels * self.ceiling
-        self.anchor = self.majorant.symbol(levels, SHIFT * stiffness, self.work.smooth)
+        anchor = self.majorant.symbol(
+            self.levels * self.ceiling, SHIFT * stiffness, self.work.smooth
+        )
+        self.gains = torch.stack([self.gain, anchor * self.gain])
 
-    def _respond(self, force: Tensor, relaxation: float) -> tuple[Step, float]:
-        outer, lead = min(relaxation, _TWO_PASS_RELAXATION), self.lead
-        first = self._pass(force, relaxation, lead and self.anchor * lead.coefficients)
-        lead = _moved(lead, first, relaxation) if lead else Step(*(relaxation * v for v in first))
-        second = self._pass(force, relaxation, self.anchor * lead.coefficients)
-        step = _moved(lead, second, 1)
-        self.lead = _moved(_moved(lead, second, relaxation), step, -outer)
-        return step, outer
+    def _respond(self, force: Tensor, inner: Tensor, outer: Tensor) -> Tensor:
+        for _ in range(2):
+            both = torch.stack([self.split.pull(force), self.lead])
+            pulled, held = self.majorant.basis.filter(both, self.gains)
+            d = pulled - held
+            self.split.move(d, inner)
+            step = self.lead + d
+            self.lead.addcmul_(inner, d)
+        self.lead.addcmul_(outer, step, value=-1)
+        return step
 
 
-def _moved(origin: Step, step: Step, length: float) -> Step:
-    return Step(*(torch.add(a, b, alpha=length) for a, b in zip(origin, step, strict=True)))
+class TaperedSweeper(LinearizedSweeper):
+    """For a reflecting blur. With each penalty halved at the edges, whole cosines solve the system
+    exactly, and the data need a multiplier only there."""
+
+    def __init__(self, work: Problem, *arguments: Any) -> None:
+        super().__init__(work, *arguments)
+        taper = self.taper = self.majorant.taper
+        assert taper is not None
+        self.rho = [taper] * len(work.terms)
+        self.pace = dict.fromkeys(self.gradients, torch.where(taper == 1, 1, taper / (1 + taper)))
+
+    def tune(self, penalty: Tensor, stiffness: Tensor) -> None:
+        self.penalty, levels = penalty, torch.where(self.work.is_nonsmooth, penalty, 1)
+        self.gain = self.majorant.symbol(
+            levels, SHIFT * stiffness, range(len(self.rho))
+        ).reciprocal_()
+        self.split.tune(penalty, self.taper)
+
+    def sweep(self, relaxation: float, measure: bool = False) -> Tensor:
+        return super().sweep(relaxation)
 
 
-def sweeper_for(problem: Problem) -> type[LinearizedSweeper]:
-    costly = any(problem.terms[j].K.costly for j in problem.smooth)
-    return TwoPassSweeper if costly else LinearizedSweeper
+def sweeper_for(work: Problem, narrowed: bool = False) -> tuple[type[LinearizedSweeper], Rhythm]:
+    """After a cycle has stalled, only sweeps that provably converge may follow."""
+    if work.preconditioner.tapers:
+        return TaperedSweeper, tuning_for(work).rhythm
+    if not narrowed and any(work.terms[j].K.costly for j in work.smooth):
+        return TwoPassSweeper, TWO_PASS
+    return LinearizedSweeper, LINEARIZED

@@ -12,6 +12,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from ..linalg.batch import choose, norm, put, take
+from ..linalg.compiling import Compiler
 from .assessment import Assessment, Polish, Previous, assess
 from .gap import duality_gap
 from .method import Clock, Context, Iterate, Method, State
@@ -36,6 +37,7 @@ class Settings:
     clock: Clock
     callback: Callable[[Result], Any] | None
     progress: bool
+    compile: bool = False
 
 
 @dataclass
@@ -212,7 +214,8 @@ class Loop:
             start = dataclasses.replace(
                 warm, penalty=torch.where(warm.penalty > 0, warm.penalty, units.penalty)
             )
-        context = Context(self.settings.tol, self.settings.clock, single_fits, warm is not None)
+        settings, compiler = self.settings, Compiler() if self.settings.compile else None
+        context = Context(settings.tol, settings.clock, single_fits, warm is not None, compiler)
         return problem, units, self.method.init(problem, units, start, context), context
 
     def _snapshot(

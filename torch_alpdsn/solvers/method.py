@@ -8,6 +8,7 @@ from typing import Generic, TypeVar
 import torch
 from torch import Tensor
 
+from ..linalg.compiling import Compiler
 from .assessment import Assessment
 from .point import Multipliers, Point, evaluate
 from .problem import Problem
@@ -67,6 +68,7 @@ class Context:
     #: Whether float32 has the range for this problem.
     single_fits: bool
     warm: bool
+    compiler: Compiler | None = None
 
 
 S = TypeVar("S", bound=State)

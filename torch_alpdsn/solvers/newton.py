@@ -5,9 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..linalg.alternating import Limits, alternating_solve
+from ..linalg.alternating import alternating_solve
 from ..linalg.batch import choose, dot, ratio, spread
-from ..linalg.krylov import KrylovResult, cg
+from ..linalg.compiling import Compiler
+from ..linalg.krylov import KrylovResult, Limits, conjugate_gradients
 from .point import Multipliers, Point, evaluate
 from .preconditioners import Dense, Inverse, Preconditioner
 from .problem import Problem
@@ -50,16 +51,15 @@ def weighted_norm(f_x: Tensor, f_z: Multipliers, metric: Damping) -> Tensor:
 
 
 def _by_cg(
-    reduction: Reduction, inverse: Inverse, point: Point, limits: Limits
+    reduction: Reduction, inverse: Inverse, point: Point, limits: Limits, compiler: Compiler | None
 ) -> tuple[Direction, KrylovResult]:
-    tol, steps, stride = limits
     if inverse.exact:
-        steps, stride = min(steps, _REFINEMENTS), 1
+        limits = Limits(limits.tol, min(limits.max_iter, _REFINEMENTS), 1)
     solves = []
 
     def solver(b: Tensor) -> Tensor:
         solves.append(
-            cg(reduction.system, b, inverse.apply, tol=tol, max_iter=steps, stride=stride)
+            conjugate_gradients(reduction.system, b, inverse.apply, limits, False, compiler)
         )
         return solves[0].x
 
@@ -107,12 +107,13 @@ def newton_step(
     point: Point,
     metric: Damping,
     most_steps: int,
+    compiler: Compiler | None,
 ) -> Step:
     tuning, reduction = tuning_for(problem), Reduction(problem, work, point, metric)
     limits = Limits(tuning.forcing, most_steps, tuning.krylov_stride)
     if isinstance(preconditioner, Dense) or (lone := reduction.lone_spectral_term()) is None:
         inverse = preconditioner.invert_newton(reduction, problem, point)
-        direction, solved = _by_cg(reduction, inverse, point, limits)
+        direction, solved = _by_cg(reduction, inverse, point, limits, compiler)
     else:
         direction, solved = _by_alternation(reduction, lone, point, limits)
     f_z = slacks(point)

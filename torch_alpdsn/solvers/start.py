@@ -38,9 +38,9 @@ class _Survey:
     """The terms at the given point. Per-term quantities are ``(B, terms)``."""
 
     def __init__(self, problem: Problem, x0: Tensor | None) -> None:
-        self.problem, terms = problem, problem.terms
-        self.images = [K.range.zeros() if x0 is None else K.forward(x0) for _, K in terms]
-        self.centers = [f.center(K.range.zeros()) for f, K in terms]
+        self.problem, self.moved, terms = problem, x0 is not None, problem.terms
+        self.images = [K.range.nothing() if x0 is None else K.forward(x0) for _, K in terms]
+        self.centers = [f.center(K.range.nothing()) for f, K in terms]
         self.gradients = {j: terms[j].f.gradient(self.images[j]) for j in problem.smooth}
         self.gain = gains(problem)
         #: The mean of each smooth term's Hessian.
@@ -58,10 +58,10 @@ class _Survey:
             ridge[:, j] *= _RIDGE_ON_X if K.identity or K.block else _RIDGE
             if f.smooth:
                 pulls.append(K.adjoint(-self.gradients[j]))
-            else:
+            elif self.moved or self.reach[:, j].any():
                 offset = self.centers[j] - self.images[j]
                 pulls.append(K.adjoint(spread(ridge[:, j], offset) * offset))
-        rhs = add_all(pulls)
+        rhs = add_all(pulls or [problem.space.zeros()])
         sizes = torch.column_stack([self.gain, base, norm(rhs), norm(rhs) / base])
         fits = not ((sizes > 0) & (sizes.log10().abs() > _SINGLE_DECADES)).any()
         work = problem.in_precision(not fits)
@@ -93,12 +93,9 @@ class _Survey:
             if f.smooth:
                 forces[:, j] = norm(self.gradients[j]) * root
             elif not f.indicator:
-                noise, size = K.range.noise(), torch.maximum(norm(guess) * root, self.reach[:, j])
-                away = (
-                    K.forward(guess)
-                    - self.centers[j]
-                    + spread(_JITTER * size / norm(noise), noise) * noise
-                )
+                noise, size = K.range.jitter(), torch.maximum(norm(guess) * root, self.reach[:, j])
+                away = K.forward(guess) - self.centers[j]
+                away.addcmul_(spread(_JITTER * size / norm(noise), noise), noise)
                 steep = STIFFEST[torch.float32] * ratio(self.curvature, self.gain[:, j])
                 steep = torch.where(self.curvature > 0, steep, _STEEPEST / norm(away))
                 steep = steep.nan_to_num(1, 1).clamp(min=torch.finfo(steep.dtype).tiny)

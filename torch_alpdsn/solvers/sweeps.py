@@ -9,17 +9,20 @@ alike, with its gradient as ``p`` and a bound on its Hessian as ``rho``.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..functions.base import Function
-from ..linalg.batch import add_all, dot, norm, ratio, spread
+from ..kernels.vectors import follow
+from ..linalg.batch import add_all, dot, norm, ratio
+from ..linalg.compiling import Compiler
 from ..linalg.recycling import Recycler
 from ..linalg.symmetric import Symmetric
 from .point import Point
 from .preconditioners import Inverse
 from .problem import Problem
+from .splitting import split
 from .system import Direction, System, uniform
 
 # A proximal term, relative to the penalties' stiffness, that keeps H definite.
@@ -30,20 +33,18 @@ _CURVED_RELAXATION = 1.4
 _BOUND_GROWTH = 3
 
 
-def _dual_map(f: Function, rough: bool) -> Callable[[Tensor, Tensor], Tensor]:
-    return f.tracker(True) if rough else lambda v, step: f.resolve_conjugate(v, step)[0]
-
-
 class Sweeps(ABC):
-    """The variables of a run of sweeps from ``point``, in the precision of ``work``."""
+    """The variables of a run of sweeps from ``point``, in the precision of ``work``.
 
-    def __init__(self, work: Problem, point: Point) -> None:
-        self.work, self.start, dtype = work, point.x, work.space.dtype
-        self.moving = sorted(work.nonsmooth + work.curved)
-        self.u = {j: point.u[j].to(dtype, copy=True) for j in self.moving}
-        self.z = {j: point.multiplier(j).to(dtype, copy=True) for j in self.moving}
-        # Only sweeps below the data's precision may approximate, so the last ones are exact.
-        self.duals = {j: _dual_map(work.terms[j].f, dtype != point.x.dtype) for j in work.nonsmooth}
+    `advance` is one sweep. It updates fixed buffers and never waits for the device, so that a
+    ``compiler`` can make one graph of it.
+    """
+
+    def __init__(
+        self, work: Problem, point: Point, less_multipliers: bool, compiler: Compiler | None
+    ) -> None:
+        self.work, self.start, self.compiler, dtype = work, point.x, compiler, work.space.dtype
+        self.split = split(work, point, less_multipliers, compiler is not None)
         self.hessians = {
             j: f.hessian(point.u[j].to(dtype)) for j, (f, _) in enumerate(work.terms) if f.quadratic
         }
@@ -51,6 +52,7 @@ class Sweeps(ABC):
         #: Sweeps so far, each counted once for every Krylov step that it took.
         self.cost = 0
         self.nothing = work.space.scalars(0)
+        self._numbers: dict[float, Tensor] = {}
 
     @abstractmethod
     def tune(self, penalty: Tensor, stiffness: Tensor) -> None:
@@ -60,11 +62,25 @@ class Sweeps(ABC):
     def sweep(self, relaxation: float, measure: bool = False) -> Tensor:
         """One sweep. With ``measure``, the share of the linear residual left (0 if none is)."""
 
+    @abstractmethod
+    def advance(self, *relaxations: Tensor) -> Any: ...
+
+    def _run(self, *relaxations: float) -> Any:
+        for value in relaxations:
+            if value not in self._numbers:
+                self._numbers[value] = self.nothing.new_full((1,), value)
+        numbers = [self._numbers[value] for value in relaxations]
+        # The first sweep fills the caches, which a graph cannot do.
+        if self.compiler is None or not self.cost:
+            return self.advance(*numbers)
+        return self.compiler.run(type(self).advance, self, *numbers)
+
     def iterate(self) -> Direction:
         """The current ``(x, z)``, in the precision of the starting point."""
+        found, work = self.split.settled().z, self.work
         z = (
-            self.z[j].to(self.start.dtype, copy=True) if j in self.duals else None
-            for j in range(len(self.work.terms))
+            found[j].to(self.start.dtype, copy=True) if j in work.nonsmooth else None
+            for j in range(len(work.terms))
         )
         return Direction(self.start + self.moved, tuple(z))
 
@@ -80,13 +96,14 @@ class Sweeper(Sweeps):
         invert: Callable[[System], Inverse],
         steps: int,
         recycle: bool,
+        compiler: Compiler | None = None,
     ) -> None:
-        super().__init__(work, point)
+        super().__init__(work, point, True, compiler)
         self.invert, self.steps, self.recycler = invert, steps, Recycler(recycle)
         offsets = (
             problem.terms[j].K.adjoint(point.multiplier(j) - point.p[j]) for j in work.nonsmooth
         )
-        self.drift = add_all([point.force, *offsets]).to(work.space.dtype, copy=True)
+        self.drift = add_all([point.force, *offsets]).to(work.space.dtype, copy=not work.nonsmooth)
         self.stiffness = point.penalty[:, 0]
 
     def _uniform(self, penalty: Tensor, j: int) -> Symmetric:
@@ -94,75 +111,55 @@ class Sweeper(Sweeps):
 
     def tune(self, penalty: Tensor, stiffness: Tensor) -> None:
         """Use these penalties; those of curved terms bound their Hessians."""
-        terms, space = self.work.terms, self.work.space
+        terms, space, moving = self.work.terms, self.work.space, self.split.terms
         if self.recycler.kept:
-            rises = [self._uniform(penalty - self.penalty, j) for j in self.moving]
+            rises = [self._uniform(penalty - self.penalty, j) for j in moving]
             shift = SHIFT * (stiffness - self.stiffness)
-            self.recycler.add_to_matrix(
-                System([terms[j] for j in self.moving], rises, shift, space)
-            )
+            self.recycler.add_to_matrix(System([terms[j] for j in moving], rises, shift, space))
         self.penalty, self.stiffness = penalty, stiffness
         weights = [self.hessians.get(j) or self._uniform(penalty, j) for j in range(len(terms))]
         self.system = System(terms, weights, SHIFT * stiffness, space)
         self.inverse = self.invert(self.system)
+        self.split.tune(penalty)
 
     def sweep(self, relaxation: float, measure: bool = False) -> Tensor:
-        work, weights = self.work, self.system.weights
-        changes, r = {}, self.drift
-        for j in self.moving:
-            (f, K), rho = work.terms[j], weights[j].diagonal
-            p = (
-                f.gradient(self.u[j])
-                if f.smooth
-                else self.duals[j](torch.addcmul(self.z[j], rho, self.u[j]), rho)
-            )
-            changes[j] = p - self.z[j]
-            r = r + K.adjoint(changes[j])
-        (apply, exact, surplus), leftover = self.inverse, self.nothing
+        curved = self.work.curved
+        r, rest, exceeded = self._run(min(relaxation, _CURVED_RELAXATION) if curved else relaxation)
+        iterative = not (self.inverse.exact or self.inverse.surplus)
+        self.cost += self.steps if iterative else 1
+        if curved and exceeded.any():
+            self.tune(torch.where(exceeded, _BOUND_GROWTH, 1) * self.penalty, self.stiffness)
+        if not (measure and iterative):
+            return self.nothing
+        return ratio(rest, r).clamp(min=torch.finfo(r.dtype).tiny)
+
+    def advance(self, relaxation: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:  # type: ignore[override]
+        """Gives the sizes of an inexact step's right-hand side and of what it left, and which
+        terms' bounds it exceeded."""
+        r, (apply, exact, surplus) = self.split.pull(self.drift), self.inverse
+        sizes, exceeded = (self.nothing, self.nothing), None
         if exact or surplus:
             d = apply(r)
             rest = surplus(d) if surplus else None
-            self.cost += 1
         else:
             d, rest = self.recycler.solve(self.system, apply, r, self.steps)
-            self.cost += self.steps
-            if measure:
-                leftover = ratio(norm(rest), norm(r)).clamp(min=torch.finfo(r.dtype).tiny)
-        images = {j: work.terms[j].K.forward(d) for j in self.moving}
-        if work.curved:
-            relaxation = min(relaxation, _CURVED_RELAXATION)
-            if (taken := self._test_bounds(changes, images, relaxation)) is not None:
-                share = spread(taken, d)
-                d, rest = d * share, self.drift.lerp(0 * r if rest is None else rest, share)
-                images, changes = (
-                    {j: v * spread(taken, v) for j, v in part.items()} for part in (images, changes)
-                )
-        for j in self.moving:
-            self.z[j].add_(changes[j], alpha=relaxation)
-            self.z[j].addcmul_(weights[j].diagonal, images[j], value=-relaxation)
-            self.u[j].sub_(images[j], alpha=relaxation)
-        self.moved.sub_(d, alpha=relaxation)
-        if rest is None:
-            self.drift.mul_(1 - relaxation)
-        else:
-            self.drift.lerp_(rest, relaxation)
-        self.drift.addcmul_(self.system.shift, d, value=relaxation)
-        return leftover
+            sizes = norm(r), norm(rest)
+        if self.work.curved:
+            exceeded = self._exceeded(d, relaxation)
+            relaxation = relaxation * ~exceeded.any(1)
+        self.split.move(d, relaxation)
+        numbers = (v.flatten().expand(len(d)) for v in (self.system.shift, relaxation))
+        follow(d, self.moved, self.drift, rest, *numbers)
+        return *sizes, exceeded
 
-    def _test_bounds(
-        self, changes: dict[int, Tensor], images: dict[int, Tensor], relaxation: float
-    ) -> Tensor | None:
-        """If a step exceeds a curved term's bound, raise that and say which samples may move."""
-        penalty, taken = self.penalty.clone(), torch.ones_like(self.stiffness, dtype=torch.bool)
+    def _exceeded(self, d: Tensor, relaxation: Tensor) -> Tensor:
+        """``(B, terms)``: where the step would exceed a curved term's bound."""
+        exceeded = torch.zeros_like(self.penalty, dtype=torch.bool)
         for j in self.work.curved:
-            step, before = -relaxation * images[j], changes[j] + self.z[j]
-            rise = self.work.terms[j].f.gradient(self.u[j] + step) - before
+            (f, K), u, before = self.work.terms[j], self.split.u[j], self.split.p[j]
+            step = -relaxation * K.forward(d)
+            rise = f.gradient(u + step) - before
             noise = torch.finfo(step.dtype).eps * dot(before, before)
-            excess = dot(rise, rise) - penalty[:, j] * dot(rise, step).abs()
-            within = (excess <= noise) & self.work.terms[j].f.value(self.u[j] + step).isfinite()
-            penalty[:, j] *= torch.where(within, 1, _BOUND_GROWTH)
-            taken &= within
-        if taken.all():
-            return None
-        self.tune(penalty, self.stiffness)
-        return taken
+            excess = dot(rise, rise) - self.penalty[:, j] * dot(rise, step).abs()
+            exceeded[:, j] = ~((excess <= noise) & f.value(u + step).isfinite())
+        return exceeded

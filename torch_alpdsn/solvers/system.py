@@ -33,6 +33,11 @@ class System:
                 self.diagonal = self.diagonal + K.diagonal(weight.diagonal)
             else:
                 self.rest.append(j)
+        self.fused = {
+            j: sandwich(weights[j])
+            for j in self.rest
+            if (sandwich := terms[j].K.sandwich) and not weights[j].uniform
+        }
 
     def __call__(self, d: Tensor) -> Tensor:
         out = self.diagonal * d
@@ -40,6 +45,8 @@ class System:
             K, weight = self.terms[j].K, self.weights[j]
             if weight.uniform:
                 out = torch.addcmul(out, spread(weight.diagonal, d), K.normal(d))
+            elif product := self.fused.get(j):
+                out = out + product(d)
             else:
                 out = out + K.adjoint(weight(K.forward(d)))
         return out

@@ -1,11 +1,13 @@
 """A problem's own scales, which make penalties and residuals independent of the data's units."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from ..linalg.batch import norm, ratio
+from ..operators.base import Map
 from .problem import Problem
 
 # Penalties stay within these multiples of the curvature, beyond which rounding takes over.
@@ -62,6 +64,13 @@ def bounded(units: Units, penalty: Tensor) -> Tensor:
 
 def gains(problem: Problem) -> Tensor:
     """The mean eigenvalue of each ``K'K``, from one probe."""
-    noise = problem.space.noise()
-    sizes = [norm(noise if K.isometry else K.forward(noise)) for _, K in problem.terms]
-    return (torch.stack(sizes, 1) / norm(noise)[:, None]).square()
+
+    def gain(K: Map) -> Tensor:
+        if K.isometry:
+            return problem.space.scalars(1)[:1]
+        space = problem.space.batched(1) if K.memory is not None else problem.space
+        noise = space.jitter().contiguous()
+        return (norm(K.forward(noise)) / norm(noise)).square()
+
+    found = (K.recall("gain", partial(gain, K)) for _, K in problem.terms)
+    return torch.stack([value.expand(len(problem)) for value in found], 1)

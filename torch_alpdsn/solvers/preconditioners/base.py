@@ -39,6 +39,11 @@ class Preconditioner(ABC):
         """For the Newton system at ``point``, where knowing the active set may help."""
         return self.invert(reduction.system)
 
+    @cached_property
+    def tapers(self) -> bool:
+        """Whether penalties that halve at the edges make the system diagonal in whole cosines."""
+        return False
+
     @property
     def fitted(self) -> bool:
         """Whether it fits the data's operator nearly exactly, at the expense of the others."""

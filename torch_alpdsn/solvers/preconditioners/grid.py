@@ -1,12 +1,14 @@
 """Preconditioning on a pixel grid: by a fast transform, and by the flat regions of the image."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial, reduce
 
 import torch
 from torch import Tensor
 
-from ...linalg import components
+from ...functions.base import Function
+from ...kernels.regions import label, region_means, region_sums
+from ...kernels.variation import MOST_DIMS
 from ...linalg.bases import Basis, basis_for
 from ...linalg.batch import Apply, Space, add_all, ratio, spread
 from ...operators.base import Map, Spectrum
@@ -34,18 +36,22 @@ def _probed(K: Map, basis: Basis) -> Spectrum:
     return Spectrum(ratio(after, before).sqrt(), False)
 
 
+def _is_variation(f: Function, K: Map) -> bool:
+    return K.differences and not f.smooth and K.grid is not None and K.grid[1] <= MOST_DIMS
+
+
 class Regions:
     """Averaging over labelled regions, with zero on those that contain a held pixel."""
 
-    def __init__(self, labels: Tensor, held: Tensor) -> None:
-        self.labels = labels
-        self.share = (self.sums(held) == 0) / self.sums(torch.ones_like(held)).clamp(min=1)
+    def __init__(self, labels: Tensor, held: Tensor, dims: int) -> None:
+        self.labels, self.dims = labels, dims
+        self.share = (self.sums(held) == 0) / self.sums(torch.ones_like(held))
 
     def sums(self, x: Tensor) -> Tensor:
-        return x.new_zeros(len(self.labels)).index_add(0, self.labels, x.flatten())
+        return region_sums(x, self.labels, self.dims)
 
     def __call__(self, x: Tensor) -> Tensor:
-        return (self.sums(x) * self.share).index_select(0, self.labels).view(x.shape)
+        return self.sums(x) * self.share
 
 
 class Grid(Pointwise):
@@ -53,8 +59,17 @@ class Grid(Pointwise):
         super().__init__(terms, space)
         self.tailor = tailor
         #: The total-variation term, if there is one.
-        self.variation = next(
-            (j for j, (f, K) in enumerate(terms) if K.differences and not f.smooth), None
+        self.variation = next((j for j, (f, K) in enumerate(terms) if _is_variation(f, K)), None)
+
+    @cached_property
+    def tapers(self) -> bool:
+        return (
+            any(K.grid == ("reflect", 2) for _, K in self.terms)
+            and not all(f.smooth for f, _ in self.terms)
+            and all(
+                K.tapers and (f.hessian(K.range.nothing()).uniform if f.quadratic else f.local)
+                for f, K in self.terms
+            )
         )
 
     @cached_property
@@ -69,7 +84,14 @@ class Grid(Pointwise):
         if any(not K.spectrum and not K.pointwise for K in maps):
             edges = list(dict.fromkeys([*edges, "circular", "symmetric", "reflect"]))
         own = next((K.basis for K in maps if K.basis), None)
-        if own and self.tailor and dims == 2 and len(edges) == 1 and (tailored := own()):
+        if (
+            own
+            and self.tailor
+            and not self.tapers
+            and dims == 2
+            and len(edges) == 1
+            and (tailored := own())
+        ):
             bases = [tailored]
         else:
             bases = [basis_for(edge, self.space, dims) for edge in edges]
@@ -88,7 +110,8 @@ class Grid(Pointwise):
         """Its values have as many dimensions as ``x``."""
         # A spectrum declared for complex images means nothing in another basis.
         if K.spectrum and (K.grid is None or K.grid[0] != "complex" or basis.edge == "complex"):
-            values, exact = K.spectrum(basis)
+            find, key = partial(K.spectrum, basis), ("spectrum", basis.edge, basis.axes)
+            values, exact = find() if basis.edge == "tailored" else K.recall(key, find)
             return Spectrum(values[(None,) * (len(self.space.shape) - values.ndim)], exact)
         return _probed(K, basis)
 
@@ -118,7 +141,7 @@ class Grid(Pointwise):
 
     @property
     def fitted(self) -> bool:
-        return self._diagonalized[0].edge in ("tailored", "reflect")
+        return self._diagonalized[0].edge in ("tailored", "reflect") and not self.tapers
 
     @cached_property
     def majorant(self) -> Majorant | None:
@@ -126,6 +149,8 @@ class Grid(Pointwise):
         functions = [f for f, _ in self.terms]
         if all(f.smooth for f in functions) or any(f.smooth and not f.quadratic for f in functions):
             return None
+        if self.tapers:
+            return Majorant(self.terms, basis, spectra, tapered=True)
         if self.fitted:
             basis = basis_for("symmetric", self.space, len(basis.axes))
             spectra = [self._spectrum(K, basis) for _, K in self.terms]
@@ -133,26 +158,32 @@ class Grid(Pointwise):
         return majorant if majorant.loose else None
 
     def _active(self, problem: Problem, point: Point, j: int) -> Tensor:
-        """1 where term ``j`` holds its argument fixed, else 0."""
-        fixed = point.jacobian(problem, j).map(lambda d: (d == 1).to(d.dtype), self.space.dtype)
-        return fixed.diagonal.expand(self.terms[j].K.range.shape)
+        """Whether term ``j`` holds its argument fixed."""
+        return point.jacobian(problem, j).ones(self.space.dtype).expand(self.terms[j].K.range.shape)
+
+    def _fixing(self, problem: Problem) -> list[int]:
+        return [j for j in problem.nonsmooth if self.terms[j].K.identity]
 
     def _held(self, problem: Problem, point: Point) -> Tensor:
-        fixing = [j for j in problem.nonsmooth if self.terms[j].K.identity]
-        if not fixing:
-            return self.space.zeros()
-        return add_all(self._active(problem, point, j) for j in fixing).floor().clamp(max=1)
+        """1 at the pixels that some term holds, else 0."""
+        fixed = [self._active(problem, point, j) for j in self._fixing(problem)]
+        return reduce(torch.logical_or, fixed).to(self.space.dtype) if fixed else self.space.zeros()
+
+    def _dims(self, j: int) -> int:
+        grid = self.terms[j].K.grid
+        assert grid is not None
+        return grid[1]
 
     def _labels(self, problem: Problem, point: Point, j: int) -> Tensor:
         if point.labels is None:
             grid = self.terms[j].K.grid
             assert grid is not None
             edge, dims = grid
-            links = self._active(problem, point, j) == 1
+            links = self._active(problem, point, j).clone(memory_format=torch.contiguous_format)
             for axis, part in zip(range(-dims, 0), links.unbind(-dims - 1), strict=True):
                 if edge != "circular":
                     part.narrow(axis, -1, 1).zero_()
-            point.labels = components.label(links, dims)
+            point.labels = label(links, dims)
         return point.labels
 
     def invert_newton(self, reduction: Reduction, problem: Problem, point: Point) -> Inverse:
@@ -160,12 +191,13 @@ class Grid(Pointwise):
         system, j = reduction.system, self.variation
         if j is None:
             return super().invert_newton(reduction, problem, point)
-        average = Regions(self._labels(problem, point, j), self._held(problem, point))
+        average = Regions(
+            self._labels(problem, point, j), self._held(problem, point), self._dims(j)
+        )
         levels = [weight.mean() for weight in system.weights]
         levels[j] = _COARSE_SMOOTHING * point.penalty[:, j]
-        for k in problem.nonsmooth:
-            if self.terms[k].K.identity:
-                levels[k] = system.weights[k].diagonal.flatten(1).amin(1)
+        for k in self._fixing(problem):
+            levels[k] = system.weights[k].diagonal.flatten(1).amin(1)
         coarse, fine = self._filter(levels, system.shift), self.diagonal(system).reciprocal()
 
         def apply(r: Tensor) -> Tensor:
@@ -192,19 +224,8 @@ class Grid(Pointwise):
         labels, x = self._labels(problem, point, self.variation), point.x
         held = self._held(problem, point).to(x.dtype)
 
-        def pooled(v: Tensor) -> Tensor:
-            sums = v.new_zeros(len(labels)).index_add(0, labels, v.flatten())
-            return sums.index_select(0, labels).view(v.shape)
-
         # A held pixel takes its proximal point and outweighs the rest of its region.
         target, eps = x, torch.finfo(x.dtype).eps
-        for k in problem.nonsmooth:
-            if self.terms[k].K.identity:
-                target = torch.addcmul(target, held, point.slack(k))
-        weight = held + eps
-        # Sums are taken about one member of each region, so that rounding does not grow with it.
-        pivot = x.new_zeros(len(labels)).scatter_reduce(
-            0, labels, target.flatten(), "amax", include_self=False
-        )
-        pivot = pivot.index_select(0, labels).view(x.shape)
-        return pivot + pooled(weight * (target - pivot)) / pooled(weight)
+        for k in self._fixing(problem):
+            target = torch.addcmul(target, held, point.slack(k))
+        return region_means(target, labels, self._dims(self.variation), held + eps)

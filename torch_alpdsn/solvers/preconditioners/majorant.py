@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ...linalg.bases import Basis
+from ...linalg.bases import Basis, WholeCosine
 from ...linalg.batch import ratio, spread
 from ...linalg.lanczos import largest_ratio
 from ...operators.base import Spectrum
@@ -22,16 +22,24 @@ _LANCZOS_STEPS, _MARGIN = 6, 1.15
 class Majorant:
     """``K'WK <= ceiling * shape`` for each term, where ``W`` is its Hessian or the identity."""
 
-    def __init__(self, terms: Sequence[Term], basis: Basis, spectra: Sequence[Spectrum]) -> None:
+    def __init__(
+        self,
+        terms: Sequence[Term],
+        basis: Basis,
+        spectra: Sequence[Spectrum],
+        tapered: bool = False,
+    ) -> None:
         self.terms, self.basis = terms, basis
+        #: Where there is one, the bound is exact once it multiplies each ``W``.
+        self.taper = basis.taper if tapered and isinstance(basis, WholeCosine) else None
         self.weights, self.shapes = [], []
         #: The terms whose spectrum is only an estimate, so that the ceiling must be measured.
         self.loose = []
         for j, ((f, K), spectrum) in enumerate(zip(terms, spectra, strict=True)):
             one = uniform(K.range.scalars(1)[:1], K.range)
-            weight = f.hessian(K.range.zeros()) if f.smooth else one
+            weight = f.hessian(K.range.nothing()) if f.smooth else one
             shape = spectrum.values * spread(weight.mean(), spectrum.values)
-            if not (weight.uniform and (spectrum.exact or (K.seam and basis.periodic))):
+            if not (weight.uniform and (spectrum.exact or tapered or (K.seam and basis.periodic))):
                 shape = shape + _FLOOR * spread(shape.flatten(1).mean(1), shape)
                 self.loose.append(j)
             self.weights.append(weight)
@@ -44,12 +52,19 @@ class Majorant:
         K, weight, shape = self.terms[j].K, self.weights[j], self.shapes[j]
         alike = K.shared and weight.pointwise and len(shape) == len(weight.diagonal) == 1
         space, gain = self.basis.space, ratio(torch.ones_like(shape), shape)
-        return largest_ratio(
-            lambda x: K.adjoint(weight(K.forward(x))),
-            lambda r: self.basis.filter(r, gain),
-            (space.batched(1) if alike else space).noise(),
-            _LANCZOS_STEPS,
-        )
+
+        def find() -> Tensor:
+            return largest_ratio(
+                lambda x: K.adjoint(weight(K.forward(x))),
+                lambda r: self.basis.filter(r, gain),
+                (space.batched(1) if alike else space).noise(),
+                _LANCZOS_STEPS,
+            )
+
+        # A uniform weight cancels, unless it is zero.
+        if alike and weight.uniform and weight.diagonal.all():
+            return K.recall(("ceiling", self.basis.edge, self.basis.axes), find)
+        return find()
 
     def ceiling(self) -> Tensor:
         """``(B, terms)``."""

@@ -1,0 +1,1 @@
+"""Compiled twins of the hot tensor code, and the choice among them."""

@@ -1,0 +1,206 @@
+// The entrywise work of total variation with bounds; kernels/variation.py defines each kernel.
+#include <limits>
+
+#include "stencil.h"
+
+namespace {
+
+// These keep a NaN in `v`, as torch does.
+template <class T>
+INLINE T clip(T v, T low, T high) {
+  return smaller(high, larger(low, v));
+}
+
+template <class T>
+INLINE T shrinkage(T square, T radius) {
+  return radius / larger(radius, std::sqrt(larger(std::numeric_limits<T>::min(), square)));
+}
+
+template <class T>
+void differences(const T* x, T* out, Size planes, Size depth, Size height, Size width, Size dims,
+                 Size wraps) {
+  const Grid grid(depth, height, width, dims, wraps);
+  stencil<T>(grid, planes, 1, 0, nullptr, nullptr, [&](const Chunk<T>& c) {
+    for (Size axis = 0; axis < dims; ++axis) {
+      T* to = out + (c.plane * dims + axis) * grid.pixels + c.start;
+      grid.differences(x + c.plane * grid.pixels, c.start, c.count, axis, to);
+    }
+  });
+}
+
+template <class T>
+void collect(const T* y, T* out, Size planes, Size depth, Size height, Size width, Size dims,
+             Size wraps) {
+  const Grid grid(depth, height, width, dims, wraps);
+  stencil<T>(grid, planes, 1, 0, nullptr, out, [&](const Chunk<T>& c) {
+    std::fill_n(out + c.plane * grid.pixels + c.start, c.count, T(0));
+    for (Size axis = 0; axis < dims; ++axis) {
+      std::copy_n(y + (c.plane * dims + axis) * grid.pixels + c.start, c.count, c[axis]);
+    }
+  });
+}
+
+// One sample's numbers in a sweep.
+template <class T>
+struct Levels {
+  T before, after, radius, relaxation, keep;
+};
+
+// Moves one group of `size` components that are `apart` in memory and `step` in the chunk, and
+// leaves its next pull in the chunk. `kSize` is the size where that is small, so that the group
+// stays in registers.
+template <int kSize, class T>
+INLINE void move_group(T* __restrict u, T* __restrict z, Size apart, T* __restrict e, Size step,
+                       Size count, Levels<T> s, const T* taper) {
+  EACH(i, count) {
+    const T before = s.before * taper[i], after = s.after * taper[i];
+    T v[kSize], multiplier[kSize], square = 0, next = 0;
+#pragma GCC unroll 8
+    for (int k = 0; k < kSize; ++k) {
+      v[k] = z[k * apart + i] + before * u[k * apart + i];
+      square += v[k] * v[k];
+    }
+    const T shrink = kSize > 1 ? shrinkage(square, s.radius) : 0;
+#pragma GCC unroll 8
+    for (int k = 0; k < kSize; ++k) {
+      const T p = kSize > 1 ? shrink * v[k] : clip(v[k], -s.radius, s.radius);
+      const T old = z[k * apart + i], argument = u[k * apart + i] - s.relaxation * e[k * step + i];
+      multiplier[k] = old + s.relaxation * (p - old - before * e[k * step + i]);
+      u[k * apart + i] = argument, z[k * apart + i] = multiplier[k];
+      v[k] = multiplier[k] + after * argument;
+      next += v[k] * v[k];
+    }
+    const T again = kSize > 1 ? shrinkage(next, s.radius) : 0;
+#pragma GCC unroll 8
+    for (int k = 0; k < kSize; ++k) {
+      const T p = kSize > 1 ? again * v[k] : clip(v[k], -s.radius, s.radius);
+      e[k * step + i] = p - s.keep * multiplier[k];
+    }
+  }
+}
+
+template <class T>
+void move_large_group(T* u, T* z, Size size, Size apart, T* e, Size step, Size count, Levels<T> s,
+                      const T* taper, T* __restrict shrink) {
+  const auto measure = [&](T penalty) {
+    std::fill_n(shrink, count, T(0));
+    for (Size at = 0; at < size * apart; at += apart) {
+      EACH(i, count) {
+        const T v = z[at + i] + penalty * taper[i] * u[at + i];
+        shrink[i] += v * v;
+      }
+    }
+    EACH(i, count) shrink[i] = shrinkage(shrink[i], s.radius);
+  };
+  measure(s.before);
+  for (Size k = 0, at = 0; k < size; ++k, at += apart) {
+    EACH(i, count) {
+      const T p = shrink[i] * (z[at + i] + s.before * taper[i] * u[at + i]);
+      z[at + i] += s.relaxation * (p - z[at + i] - s.before * taper[i] * e[k * step + i]);
+      u[at + i] -= s.relaxation * e[k * step + i];
+    }
+  }
+  measure(s.after);
+  for (Size k = 0, at = 0; k < size; ++k, at += apart) {
+    EACH(i, count) {
+      e[k * step + i] =
+          shrink[i] * (z[at + i] + s.after * taper[i] * u[at + i]) - s.keep * z[at + i];
+    }
+  }
+}
+
+// `before` and `after` are (samples, 2), and `limits` (samples, 3). Without `held`, there are no
+// bounds.
+template <class T>
+void sweep(T* u, T* z, T* x, T* held, const T* d, const T* base, T* out, const T* before,
+           const T* after, const T* limits, const T* taper, const T* relaxation,
+           Size less_multipliers, Size samples, Size planes, Size group, Size joint, Size depth,
+           Size height, Size width, Size dims, Size wraps) {
+  const Grid grid(depth, height, width, dims, wraps);
+  const Size sets = joint ? 1 : dims, size = group * dims / sets;
+  stencil<T>(grid, planes, group, 2, d, out, [&](const Chunk<T>& c) {
+    const Size b = c.plane / (planes / samples), count = c.count;
+    const Levels<T> s{before[2 * b], after[2 * b], limits[3 * b], *relaxation, T(less_multipliers)};
+    if (!taper) std::fill_n(c[group * dims + 1], count, T(1));
+    const T* share = taper ? taper + c.start : c[group * dims + 1];
+    for (Size set = 0; set < sets; ++set) {
+      const Size at = (c.plane * dims + set) * grid.pixels + c.start;
+      const Size apart = sets * grid.pixels, step = sets * c.stride;
+      switch (size) {
+        case 1:
+          move_group<1>(u + at, z + at, apart, c[set], step, count, s, share);
+          break;
+        case 2:
+          move_group<2>(u + at, z + at, apart, c[set], step, count, s, share);
+          break;
+        case 3:
+          move_group<3>(u + at, z + at, apart, c[set], step, count, s, share);
+          break;
+        default:
+          move_large_group(u + at, z + at, size, apart, c[set], step, count, s, share,
+                           c[group * dims]);
+      }
+    }
+    const T earlier = before[2 * b + 1], later = after[2 * b + 1];
+    const T low = limits[3 * b + 1], high = limits[3 * b + 2], a = s.relaxation, keep = s.keep;
+    for (Size g = 0; g < group; ++g) {
+      const Size at = (c.plane + g) * grid.pixels + c.start;
+      if (!held) {
+        std::copy_n(base + at, count, out + at);
+        continue;
+      }
+      T* __restrict pixel = x + at, * __restrict multiplier = held + at, * __restrict to = out + at;
+      const T *step = d + at, *from = base + at;
+      EACH(i, count) {
+        const T old = earlier * share[i], now = later * share[i];
+        T v = multiplier[i] + old * pixel[i];
+        const T p = v - clip(v, old * low, old * high);
+        const T next = multiplier[i] + a * (p - multiplier[i] - old * step[i]);
+        const T moved = pixel[i] - a * step[i];
+        multiplier[i] = next, pixel[i] = moved;
+        v = next + now * moved;
+        to[i] = from[i] + (v - clip(v, now * low, now * high) - keep * next);
+      }
+    }
+  });
+}
+
+// `base` and `change` have one entry for each group. Without `unit`, there is no change.
+template <class T>
+void weigh(const T* x, const T* base, const T* unit, const T* change, T* out, Size planes,
+           Size group, Size joint, Size depth, Size height, Size width, Size dims, Size wraps) {
+  const Grid grid(depth, height, width, dims, wraps);
+  const Size sets = joint ? 1 : dims, components = group * dims;
+  stencil<T>(grid, planes, group, 1, x, out, [&](const Chunk<T>& c) {
+    const Size count = c.count;
+    T* __restrict along = c[components];
+    for (Size set = 0; set < sets; ++set) {
+      const Size pooled = (c.plane / group * sets + set) * grid.pixels + c.start;
+      const auto own = [&](Size k) { return unit + (c.plane * dims + k) * grid.pixels + c.start; };
+      if (unit) std::fill_n(along, count, T(0));
+      for (Size k = set; unit && k < components; k += sets) {
+        const T *way = own(k), *e = c[k];
+        EACH(i, count) along[i] += way[i] * e[i];
+      }
+      for (Size k = set; k < components; k += sets) {
+        T* __restrict e = c[k];
+        if (unit) {
+          const T* way = own(k);
+          EACH(i, count) e[i] = base[pooled + i] * e[i] + way[i] * (change[pooled + i] * along[i]);
+        } else {
+          EACH(i, count) e[i] *= base[pooled + i];
+        }
+      }
+    }
+    for (Size g = 0; g < group; ++g) {
+      std::fill_n(out + (c.plane + g) * grid.pixels + c.start, count, T(0));
+    }
+  });
+}
+
+}  // namespace
+
+EXPORT(differences)
+EXPORT(collect)
+EXPORT(sweep)
+EXPORT(weigh)

@@ -1,0 +1,95 @@
+// Passes over whole samples that eager tensor code makes in several steps.
+#include <limits>
+
+#include "runtime.h"
+
+namespace {
+
+// Sums are taken in blocks of this length, and the blocks are added in double.
+constexpr Size kBlock = 1 << 10, kTask = 1 << 15;
+
+// Per sample, the sums of the `kSums` vectors that `add(sums, at, count)` accumulates.
+template <class T, int kSums, class Add>
+void reduce(T* out, Size samples, Size size, Add add) {
+  const Size tasks = ceil_div(size, kTask);
+  Scratch<double> parts(samples * tasks * kSums);
+  parallel(samples * tasks, std::min(size, kTask) / 4, [&](Size task) {
+    const Size first = task % tasks * kTask, end = std::min(first + kTask, size);
+    const Size origin = task / tasks * size;
+    double totals[kSums] = {};
+    for (Size block = first; block < end; block += kBlock) {
+      Vec<T> sums[kSums] = {};
+      const Size stop = std::min(block + kBlock, end);
+      Size i = block;
+      for (; i + kLanes<T> <= stop; i += kLanes<T>) add(sums, origin + i, Size(kLanes<T>));
+      if (i < stop) add(sums, origin + i, stop - i);
+      for (int k = 0; k < kSums; ++k) {
+        T sum = 0;
+        for (int lane = 0; lane < kLanes<T>; ++lane) sum += sums[k][lane];
+        totals[k] += sum;
+      }
+    }
+    std::copy_n(totals, kSums, parts + task * kSums);
+  });
+  for (Size k = 0; k < samples * kSums; ++k) {
+    double total = 0;
+    for (Size task = 0; task < tasks; ++task)
+      total += parts[(k / kSums * tasks + task) * kSums + k % kSums];
+    out[k] = T(total);
+  }
+}
+
+template <class T>
+void inner(const T* a, const T* b, T* out, Size samples, Size size) {
+  reduce<T, 1>(out, samples, size, [&](Vec<T>* sums, Size at, Size count) {
+    sums[0] += load(a + at, count) * load(b + at, count);
+  });
+}
+
+template <class T>
+void moments(const T* u, const T* z, const T* p, T* out, Size samples, Size size) {
+  reduce<T, 5>(out, samples, size, [&](Vec<T>* sums, Size at, Size count) {
+    const Vec<T> argument = load(u + at, count), dual = load(p + at, count);
+    const Vec<T> gap = load(z + at, count) - dual;
+    sums[0] += argument * argument, sums[1] += dual * dual, sums[2] += gap * gap;
+    sums[3] += dual * gap, sums[4] += dual * argument;
+  });
+}
+
+// `shift` has one value a sample. Without `rest`, that is zero.
+template <class T>
+void follow(const T* d, T* moved, T* drift, const T* rest, const T* shift, const T* relaxation,
+            Size samples, Size size) {
+  const Size tasks = ceil_div(size, kTask);
+  parallel(samples * tasks, std::min(size, kTask) / 2, [&](Size task) {
+    const Size b = task / tasks, first = task % tasks * kTask, at = b * size + first;
+    const T a = relaxation[b], s = shift[b];
+    const Size count = std::min(kTask, size - first);
+    EACH(i, count) {
+      moved[at + i] -= a * d[at + i];
+      drift[at + i] += a * ((rest ? rest[at + i] : 0) + s * d[at + i] - drift[at + i]);
+    }
+  });
+}
+
+// The 2-norms along the middle axis of (outer, size, inner), never zero.
+template <class T>
+void lengths(const T* u, T* out, Size outer, Size size, Size inner) {
+  const Size tasks = ceil_div(inner, kBlock);
+  parallel(outer * tasks, size * std::min(inner, kBlock) / 2, [&](Size task) {
+    const Size first = task % tasks * kBlock, count = std::min(kBlock, inner - first);
+    T* __restrict to = out + task / tasks * inner + first;
+    const T* from = u + task / tasks * size * inner + first;
+    EACH(i, count) to[i] = from[i] * from[i];
+    for (Size k = 1; k < size; ++k)
+      EACH(i, count) to[i] += from[k * inner + i] * from[k * inner + i];
+    EACH(i, count) to[i] = std::sqrt(larger(std::numeric_limits<T>::min(), to[i]));
+  });
+}
+
+}  // namespace
+
+EXPORT(inner)
+EXPORT(moments)
+EXPORT(follow)
+EXPORT(lengths)

@@ -1,0 +1,231 @@
+"""A kernel: tensor code that defines a result, and compiled twins behind one torch operator."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from . import native
+
+_LIBRARY = torch.library.Library("torch_alpdsn", "DEF")
+_REAL = (torch.float32, torch.float64)
+KERNELS: dict[str, "Kernel"] = {}
+
+
+def transformed() -> bool:
+    """Whether forward-mode AD or a ``torch.func`` transform may be following the tensors."""
+    return forward_ad._current_level >= 0 or torch._C._are_functorch_transforms_active()
+
+
+def _unobserved(x: Tensor) -> bool:
+    """Whether nothing records operations, so that the dispatcher would only cost time."""
+    return not (
+        torch.compiler.is_compiling()
+        or type(x) is not Tensor
+        or torch._C._len_torch_dispatch_stack()
+        or torch.autograd._profiler_enabled()
+        or torch.jit.is_tracing()
+    )
+
+
+def _followed(value: Any) -> bool:
+    """Whether any kind of differentiation may want a derivative in ``value``."""
+    if not isinstance(value, Tensor) or not value.is_floating_point():
+        return False
+    if value.requires_grad and torch.is_grad_enabled():
+        return True
+    return transformed() and (
+        torch._C._functorch.is_functorch_wrapped_tensor(value)
+        or forward_ad.unpack_dual(value).tangent is not None
+    )
+
+
+class Kernel:
+    """Calling it runs the compiled twin where there is one, and ``definition`` elsewhere.
+
+    ``result(*arguments)`` checks their shapes and gives the output, unfilled; ``cpu(out,
+    *arguments)`` fills it, from contiguous tensors. With ``leading``, the first argument takes any
+    further leading axes. ``cuda`` is like ``cpu``, and is first tried on ``example(device)``.
+    """
+
+    #: For a kernel that is linear in its first argument: its transpose, with the same others.
+    transpose: "Kernel | None" = None
+
+    def __init__(
+        self,
+        definition: Callable[..., Tensor],
+        result: Callable[..., Tensor],
+        cpu: Callable[..., None],
+        *,
+        leading: bool = False,
+        mutates: Sequence[str] = (),
+        cuda: Callable[..., None] | None = None,
+        example: Callable[[torch.device], Sequence[Any]] | None = None,
+    ) -> None:
+        self.definition, self.result, self.cpu, self.cuda = definition, result, cpu, cuda
+        self.name, self.example, self.leading = definition.__name__.strip("_"), example, leading
+        #: Per CUDA device, whether the twin agreed with the definition.
+        self.trusted: dict[torch.device, bool] = {}
+        _LIBRARY.define(self.name + torch.library.infer_schema(definition, mutates_args=mutates))
+        self.op = getattr(torch.ops.torch_alpdsn, self.name).default
+        self.mutated = [k for k, a in enumerate(self.op._schema.arguments) if a.name in mutates]
+        _LIBRARY.impl(self.name, self._run, "CompositeExplicitAutograd")
+        torch.library.register_fake(self.op, result, lib=_LIBRARY)
+        torch.library.register_vmap(self.op, self._vmap, lib=_LIBRARY)
+        if not mutates:
+            torch.library.register_autograd(
+                self.op, self._backward, setup_context=self._remember, lib=_LIBRARY
+            )
+        KERNELS[self.name] = self
+
+    def serves(self, like: Any) -> bool:
+        """Whether a twin runs for the device and dtype of ``like``, a tensor or a space."""
+        if like.dtype not in _REAL and like.dtype != torch.bool:
+            return False
+        if like.device.type == "cpu":
+            return native.library is not None
+        return like.device.type == "cuda" and self._trusts(like.device)
+
+    def __call__(self, first: Tensor, *others: Any) -> Tensor:
+        if not self.serves(first):
+            return self.definition(first, *others)
+        if not torch.is_grad_enabled() and not transformed():
+            return self._run(first, *others) if _unobserved(first) else self.op(first, *others)
+        if any(map(_followed, others)):
+            return self.definition(first, *others)
+        if not _followed(first):
+            return self.op(first, *others)
+        if self.transpose is None:
+            return self.definition(first, *others)
+        # An operator's own autograd formula serves neither torch.func nor forward mode.
+        return _Linear.apply(first, self, *others) if transformed() else self.op(first, *others)
+
+    def _trusts(self, device: torch.device) -> bool:
+        if self.cuda is None or native.forced_off:
+            return False
+        if device not in self.trusted:
+            self.trusted[device] = self.try_on(device)
+        return self.trusted[device]
+
+    def try_on(self, device: torch.device) -> bool:
+        """Compare the device's twin with the definition on a tiny case; warn if they differ."""
+        assert self.cuda is not None and self.example is not None
+        try:
+            with torch.no_grad():
+                arguments = self.example(device)
+                found, wanted = self._filled(self.cuda, *arguments), self.definition(*arguments)
+                torch.testing.assert_close(found, wanted, rtol=1e-3, atol=1e-3)
+        except Exception as error:  # Triton and its drivers fail in ways of their own.
+            warnings.warn(
+                f"The {self.name} kernel failed its check on {device}, so slower tensor code takes "
+                f"its place. {type(error).__name__}: {str(error).strip()[:200]}",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+            return False
+        return True
+
+    def _run(self, *arguments: Any) -> Tensor:
+        if not self.serves(arguments[0]):
+            return self.result(*arguments).copy_(self.definition(*arguments))
+        twin = self.cuda if self.cuda and arguments[0].is_cuda else self.cpu
+        return self._filled(twin, *arguments)
+
+    def _filled(self, twin: Callable[..., None], *arguments: Any) -> Tensor:
+        out, plain = self.result(*arguments), list(arguments)
+        for k, a in enumerate(arguments):
+            if isinstance(a, Tensor):
+                if not a.numel():
+                    return out.zero_()
+                if a.is_neg() or not a.is_contiguous():
+                    plain[k] = a.resolve_neg().contiguous()
+        twin(out, *plain)
+        for k in self.mutated:
+            if plain[k] is not arguments[k]:
+                arguments[k].copy_(plain[k])
+        return out
+
+    def _vmap(self, info: Any, dims: tuple[Any, ...], *arguments: Any) -> tuple[Tensor, int]:
+        mapped = [k for k, dim in enumerate(dims) if isinstance(dim, int)]
+        if self.leading and mapped == [0]:
+            return self.op(arguments[0].movedim(dims[0], 0), *arguments[1:]), 0
+        parts = (
+            self.op(*(a.select(dims[k], i) if k in mapped else a for k, a in enumerate(arguments)))
+            for i in range(info.batch_size)
+        )
+        return torch.stack(list(parts)), 0
+
+    def _remember(self, ctx: Any, inputs: Sequence[Any], output: Tensor) -> None:
+        ctx.constants = [None if isinstance(a, Tensor) else a for a in inputs]
+        saved = [a if isinstance(a, Tensor) else None for a in inputs]
+        if self.transpose is not None and not any(ctx.needs_input_grad[1:]):
+            saved[0] = None
+        ctx.save_for_backward(*saved)
+
+    def _backward(self, ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        arguments, needed = _recall(ctx), [k for k, need in enumerate(ctx.needs_input_grad) if need]
+        if self.transpose is not None and needed == [0]:
+            found = {0: self.transpose(gradient, *arguments[1:])}
+        else:
+
+            def of_needed(*values: Tensor) -> Tensor:
+                given = dict(zip(needed, values, strict=True))
+                return self.definition(*(given.get(k, a) for k, a in enumerate(arguments)))
+
+            pull = torch.func.vjp(of_needed, *(arguments[k] for k in needed))[1]
+            found = dict(zip(needed, pull(gradient), strict=True))
+        return tuple(found.get(k) for k in range(len(arguments)))
+
+
+def _recall(ctx: Any) -> list[Any]:
+    return [c if t is None else t for t, c in zip(ctx.saved_tensors, ctx.constants, strict=True)]
+
+
+class _Linear(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(x: Tensor, kernel: Kernel, *others: Any) -> Tensor:
+        return kernel.op(x, *others)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        _, ctx.kernel, *ctx.others = inputs
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+        pulled = _Linear.apply(gradient, ctx.kernel.transpose, *ctx.others)
+        return pulled, None, *(None for _ in ctx.others)
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, *_: Any) -> Tensor:  # type: ignore[override]
+        return _Linear.apply(tangent, ctx.kernel, *ctx.others)
+
+
+def twinned(
+    result: Callable[..., Tensor], cpu: Callable[..., None], **settings: Any
+) -> Callable[[Callable[..., Tensor]], Kernel]:
+    """Make the decorated tensor code the definition of a :class:`Kernel`."""
+    return partial(Kernel, result=result, cpu=cpu, **settings)
+
+
+def transposes(first: Kernel, second: Kernel) -> None:
+    first.transpose, second.transpose = second, first
+
+
+def require(holds: bool, expected: str) -> None:
+    """Compiled code trusts its shapes, so each kernel checks them first."""
+    if not holds:
+        raise ValueError(f"A kernel was called with the wrong arguments; it needs {expected}.")
+
+
+def alike(like: Tensor, shape: Sequence[int], *tensors: Tensor | None) -> bool:
+    """Whether the tensors have this shape, and the dtype and device of ``like``."""
+    return all(
+        t is None or (t.shape == tuple(shape) and t.dtype == like.dtype and t.device == like.device)
+        for t in tensors
+    )

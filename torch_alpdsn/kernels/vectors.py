@@ -1,0 +1,78 @@
+"""Passes over whole samples that eager tensor code makes in several steps."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from . import native
+from .registry import alike, require, twinned
+
+#: Below this many entries, calling one of these costs more than the tensor code.
+WORTHWHILE = 2**15
+
+
+def _per_sample(columns: tuple[int, ...], a: Tensor, *others: Tensor) -> Tensor:
+    require(a.ndim > 1 and alike(a, a.shape, *others), "batches of one shape")
+    return a.new_empty((a.shape[0], *columns))
+
+
+def _reduce(name: str, out: Tensor, *tensors: Tensor) -> None:
+    native.launch(name, out.dtype, *tensors, out, len(out), tensors[0].numel() // len(out))
+
+
+@twinned(lambda *v: _per_sample((), *v), lambda *v: _reduce("inner", *v))
+def inner(a: Tensor, b: Tensor) -> Tensor:
+    return (a * b).flatten(1).sum(1)
+
+
+@twinned(lambda *v: _per_sample((5,), *v), lambda *v: _reduce("moments", *v))
+def moments(u: Tensor, z: Tensor, p: Tensor) -> Tensor:
+    """With ``g = z - p``, the inner products ``uu``, ``pp``, ``gg``, ``pg`` and ``pu``."""
+    gap = z - p
+    pairs = (u, u), (p, p), (gap, gap), (p, gap), (p, u)
+    return torch.stack([inner.definition(*pair) for pair in pairs], 1)
+
+
+def _followed(
+    d: Tensor, moved: Tensor, drift: Tensor, rest: Tensor | None, shift: Tensor, relaxation: Tensor
+) -> Tensor:
+    require(alike(d, d.shape, moved, drift, rest), "batches of one shape")
+    require(alike(d, d.shape[:1], shift, relaxation), "a shift and a relaxation for each sample")
+    return d.new_empty(0)
+
+
+def _follow(out: Tensor, d: Tensor, *others: Tensor | None) -> None:
+    native.launch("follow", d.dtype, d, *others, len(d), d.numel() // len(d))
+
+
+@twinned(_followed, _follow, mutates=("moved", "drift"))
+def follow(
+    d: Tensor, moved: Tensor, drift: Tensor, rest: Tensor | None, shift: Tensor, relaxation: Tensor
+) -> Tensor:
+    """After a sweep, relax ``moved`` by ``-d`` and ``drift`` to ``rest + shift d``."""
+    share, shift = (v.view(-1, *[1] * (d.ndim - 1)) for v in (relaxation, shift))
+    moved.addcmul_(share, d, value=-1)
+    if rest is None:
+        drift.mul_(1 - share)
+    else:
+        drift.lerp_(rest, share)
+    drift.addcmul_(share * shift, d)
+    return d.new_empty(0)
+
+
+def _pooled(u: Tensor, first: int, last: int) -> Tensor:
+    require(0 <= first <= last < u.ndim, "a run of axes")
+    return u.new_empty((*u.shape[:first], *[1] * (last + 1 - first), *u.shape[last + 1 :]))
+
+
+def _lengths(out: Tensor, u: Tensor, first: int, last: int) -> None:
+    parts = u.shape[:first], u.shape[first : last + 1], u.shape[last + 1 :]
+    native.launch("lengths", u.dtype, u, out, *map(math.prod, parts))
+
+
+@twinned(_pooled, _lengths)
+def lengths(u: Tensor, first: int, last: int) -> Tensor:
+    """The 2-norms over the axes from ``first`` to ``last``, never zero."""
+    squares = (u * u).sum(tuple(range(first, last + 1)), keepdim=True)
+    return squares.clamp(min=torch.finfo(u.dtype).tiny).sqrt()

@@ -1,0 +1,153 @@
+"""Ways to convolve an image under each kind of padding: directly, or by an FFT."""
+
+import torch
+from torch import Tensor
+
+from ..kernels.convolution import correlate, spread
+from ..kernels.registry import transformed
+from ..linalg.batch import Apply, Space
+from .base import Shape
+
+# Up to this many nonzero taps, the compiled sum is faster than a pair of FFTs.
+_MOST_TAPS = 300
+
+
+def convolution(kernel: Tensor, space: Space, padding: str) -> tuple[Apply, Apply, Apply | None]:
+    """The convolution, its adjoint, and their product where that is cheaper than both."""
+    size = space.shape[-2:]
+    # Which way is faster depends on the kernel's values, which only an eager call can read.
+    fixed = not (kernel.requires_grad and torch.is_grad_enabled()) and not transformed()
+    if (
+        correlate.serves(space)
+        and fixed
+        and type(kernel.data) is Tensor
+        and not torch.compiler.is_compiling()
+    ):
+        stages = factors(kernel) or (kernel,)
+        if sum(int(stage.count_nonzero((-2, -1)).max()) for stage in stages) <= _MOST_TAPS:
+            return *_direct(stages, size, padding), None
+    if padding == "circular":
+        return _circular(kernel, size)
+    return *_padded(kernel, size, padding), None
+
+
+def factors(kernel: Tensor) -> tuple[Tensor, Tensor] | None:
+    """A column and a row whose product is the kernel, to within its rounding."""
+    if min(kernel.shape[-2:]) == 1:
+        return None
+    kernel = kernel.detach()
+    column, row = kernel.sum(-1, keepdim=True), kernel.sum(-2, keepdim=True)
+    row = row / row.sum(-1, keepdim=True)
+    rounding = 8 * torch.finfo(kernel.dtype).eps * kernel.abs().amax((-2, -1), keepdim=True)
+    return (column, row) if ((column * row - kernel).abs() <= rounding).all() else None
+
+
+def _table(n: int, k: int, padding: str, device: torch.device) -> Tensor:
+    """The pixel at each position of a padded axis, or -1 for a zero."""
+    if padding == "valid":
+        return torch.arange(n, device=device)
+    positions = torch.arange(n + k - 1, device=device) - (k - 1 - k // 2)
+    if padding == "zeros":
+        return positions.masked_fill((positions < 0) | (positions >= n), -1)
+    return _sources(positions, n, padding)
+
+
+def along_axis(profile: Tensor, n: int, padding: str) -> Tensor:
+    """The matrix of a 1-D convolution."""
+    windows = _table(n, len(profile), padding, profile.device).unfold(0, len(profile), 1)
+    taps = profile.flip(0).expand(windows.shape)
+    return profile.new_zeros(len(windows), n + 1).scatter_add(1, windows + 1, taps)[:, 1:]
+
+
+def _direct(stages: tuple[Tensor, ...], size: Shape, padding: str) -> tuple[Apply, Apply]:
+    steps = []
+    for stage in stages:
+        extent = stage.shape[-2:]
+        tables = [_table(n, k, padding, stage.device) for n, k in zip(size, extent, strict=True)]
+        steps.append((stage.detach().flip(-2, -1).contiguous(), *tables, *size))
+        size = tuple(len(table) - k + 1 for table, k in zip(tables, extent, strict=True))
+
+    def forward(x: Tensor) -> Tensor:
+        for step in steps:
+            x = correlate(x, *step)
+        return x
+
+    def adjoint(y: Tensor) -> Tensor:
+        for step in reversed(steps):
+            y = spread(y, *step)
+        return y
+
+    return forward, adjoint
+
+
+def _filter(x: Tensor, gain: Tensor, size: Shape) -> Tensor:
+    return torch.fft.irfft2(torch.fft.rfft2(x, s=size) * gain, s=size)
+
+
+def _circular(kernel: Tensor, size: Shape) -> tuple[Apply, Apply, Apply]:
+    for axis, n in zip((-2, -1), size, strict=True):
+        k = kernel.shape[axis]
+        shape = list(kernel.shape)
+        shape[axis] = n
+        wrapped = (torch.arange(k, device=kernel.device) - k // 2) % n
+        kernel = kernel.new_zeros(shape).index_add(axis, wrapped, kernel)
+    gain = torch.fft.rfft2(kernel)
+    conjugate = gain.conj().resolve_conj()
+    power = gain * conjugate
+    return (
+        lambda x: _filter(x, gain, size),
+        lambda y: _filter(y, conjugate, size),
+        lambda x: _filter(x, power, size),
+    )
+
+
+def _fast_length(n: int) -> int:
+    """The least multiple of 4 from ``n`` up with no prime factor above 7."""
+    n += -n % 4
+    while 210 ** n.bit_length() % n:
+        n += 4
+    return n
+
+
+def _sources(positions: Tensor, n: int, padding: str) -> Tensor:
+    """The pixel that each position outside ``range(n)`` copies."""
+    if padding == "circular":
+        return positions % n
+    if padding == "replicate":
+        return positions.clamp(0, n - 1)
+    period, turn = (2 * n, 2 * n - 1) if padding == "symmetric" else (max(2 * n - 2, 1), 2 * n - 2)
+    positions = positions % period
+    return torch.minimum(positions, turn - positions)
+
+
+def _padded(kernel: Tensor, size: Shape, padding: str) -> tuple[Apply, Apply]:
+    """Convolve on a torus that has the image in its corner and the padding round it.
+
+    Margins ahead of the image wrap to the torus's far end, so the result needs only a crop.
+    """
+    extent, copies = kernel.shape[-2:], padding not in ("zeros", "valid")
+    torus = tuple(_fast_length(n + k - 1) for n, k in zip(size, extent, strict=True))
+    valid = padding == "valid"
+    shifts = tuple(1 - k if valid else -(k // 2) for k in extent)
+    out = tuple(n - k + 1 if valid else n for n, k in zip(size, extent, strict=True))
+    placed = torch.nn.functional.pad(kernel, (0, torus[1] - extent[1], 0, torus[0] - extent[0]))
+    gain = torch.fft.rfft2(placed.roll(shifts, (-2, -1)))
+    conjugate = gain.conj().resolve_conj()
+    margins = []
+    for axis, n, k, length in zip((-2, -1), size, extent, torus, strict=True):
+        beyond = torch.arange(n, length, device=kernel.device)
+        margins.append((axis, n, _sources(beyond - length * (beyond >= n + k // 2), n, padding)))
+
+    def forward(x: Tensor) -> Tensor:
+        for axis, _, sources in margins if copies else ():
+            x = torch.cat([x, x.index_select(axis, sources)], axis)
+        return _filter(x, gain, torus)[..., : out[0], : out[1]].contiguous()
+
+    def adjoint(y: Tensor) -> Tensor:
+        x = _filter(y, conjugate, torus)
+        for axis, n, sources in margins:
+            x, margin = x.split_with_sizes((n, len(sources)), axis)
+            x = x.index_add(axis, sources, margin) if copies else x
+        return x.contiguous()
+
+    return forward, adjoint
