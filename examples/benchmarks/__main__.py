@@ -11,9 +11,11 @@ from pathlib import Path
 
 import torch
 
-from . import cases, report
+from . import cases, report, sizes, studies
+from .launches import launches
 from .race import race
-from .studies import STUDIES
+
+STUDIES = {**sizes.STUDIES, "launches": launches, **studies.STUDIES}
 
 
 def main() -> None:
@@ -31,7 +33,9 @@ def main() -> None:
     )
     parser.add_argument("--threads", type=int, default=1)
     parser.add_argument("-o", "--output", type=Path, default=Path("benchmark-results"))
+    parser.add_argument("--data", type=Path, help="a folder with measured files; see the manual")
     arguments = parser.parse_args()
+    sizes.DATA[:] = [arguments.data] if arguments.data else []
     torch.set_num_threads(arguments.threads)
     suite = cases.QUICK if arguments.quick else cases.SUITE
     folder = arguments.output / ("quick" if arguments.quick else "full")
@@ -56,9 +60,9 @@ def main() -> None:
     results = [json.loads(path.read_text()) for path in paths.values() if path.exists()]
     for family, members in groupby(results, key=lambda result: result["name"].split("/")[0]):
         report.plot(list(members), folder / f"{family}.png")
-    studies = [path.read_text() for path in sorted(folder.glob("study_*.md"))]
+    texts = [path.read_text() for path in sorted(folder.glob("study_*.md"))]
     heading = f"# Results on {cases.DEVICE}, torch {torch.__version__}\n"
-    (folder / "tables.md").write_text("\n".join([heading, report.tables(results), *studies]))
+    (folder / "tables.md").write_text("\n".join([heading, report.tables(results), *texts]))
     print(f"Tables and plots are in {folder}")
 
 

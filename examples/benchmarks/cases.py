@@ -63,8 +63,12 @@ def noisy(clean: Tensor, level: float) -> Tensor:
     return clean + level * torch.randn(clean.shape, dtype=clean.dtype, generator=generator)
 
 
-def ct(name: str, weight: float, isotropic: bool = False, size: int = 128) -> Restoration:
-    angles = torch.randperm(180, generator=torch.Generator().manual_seed(0))[:50].sort().values + 1
+def ct(
+    name: str, weight: float, isotropic: bool = False, size: int = 128, views: int = 50
+) -> Restoration:
+    angles = (
+        torch.randperm(180, generator=torch.Generator().manual_seed(0))[:views].sort().values + 1
+    )
     A, x = op.Radon((size, size), angles, detectors=185 * size // 128), image(name, (size, size))
     return Restoration(x, noisy(A(x), 0.17), A, weight, (0, 1), op.Gradient(), isotropic, 10)
 

@@ -59,7 +59,8 @@ def launches(quick: bool) -> Iterator[str]:
         "deblurring, circular": cases.deblur("camera", 0.025, "circular", True, **size),
         "deblurring, symmetric": cases.deblur("camera", 0.025, "symmetric", True, **size),
         "deblurring, reflect": cases.deblur("camera", 0.025, "reflect", True, **size),
-        "CT": cases.ct("camera", 0.1, True, 160),
+        "CT, 50 views (two passes)": cases.ct("camera", 0.1, True, 160),
+        "CT, 25 views (one pass)": cases.ct("camera", 0.1, True, 160, views=25),
     }
     yield "| launches | in a sweep |\n|---|---|"
     for name, case in list(suite.items())[: 1 if quick else None]:

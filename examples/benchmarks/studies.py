@@ -12,7 +12,6 @@ from pathlib import Path
 import numpy as np
 import torch
 from PIL import Image
-from torch.profiler import profile
 
 import torch_alpdsn as alp
 from torch_alpdsn.cli.main import main as command
@@ -20,8 +19,6 @@ from torch_alpdsn.cli.main import main as command
 from . import cases
 from .reference import as_matrix, differences
 from .timing import now
-
-_OPERATOR_CALLS = ("fft", "addmv", "addmm", "aten::mm", "aten::bmm")
 
 
 def _timed(call: Callable[[], object]) -> tuple[float, object]:
@@ -66,25 +63,6 @@ def scaling(quick: bool) -> Iterator[str]:
             f"| {side} | {seconds:.2f} | {work} | "
             f"{1e6 * seconds / side**2:.0f} | {added / side**2:.0f} |"
         )
-
-
-def shares(quick: bool) -> Iterator[str]:
-    yield "| case | in the operator and transforms |\n|---|---|"
-    names = (
-        "ct/phantom-0.1",
-        "grey/camera-0.025-circular",
-        "grey/camera-0.025-reflect",
-        "denoise/camera",
-    )
-    for name in list(cases.QUICK)[:2] if quick else names:
-        case = cases.on_device({**cases.SUITE, **cases.QUICK}[name]())
-        with profile() as profiler:
-            alp.restore(*case.arguments())
-        spent = {event.key: event.self_cpu_time_total for event in profiler.key_averages()}
-        inside = sum(
-            time for key, time in spent.items() if any(call in key for call in _OPERATOR_CALLS)
-        )
-        yield f"| {name} | {inside / sum(spent.values()):.0%} |"
 
 
 def batching(quick: bool) -> Iterator[str]:
@@ -218,5 +196,5 @@ def photograph(quick: bool) -> Iterator[str]:
 
 STUDIES = {
     study.__name__: study
-    for study in (scaling, shares, batching, gradients, layers, corrections, photograph)
+    for study in (scaling, batching, gradients, layers, corrections, photograph)
 }

@@ -15,6 +15,16 @@ def now() -> float:
     return time.perf_counter()
 
 
+def least(call: Callable[[], object], repeats: int) -> float:
+    """The seconds of the fastest of some calls."""
+    times = []
+    for _ in range(repeats):
+        start = now()
+        call()
+        times.append(now() - start)
+    return min(times)
+
+
 class _Finished(Exception):
     pass
 

@@ -117,6 +117,17 @@ def _sweep(draw):
     return d, base, u, z, *bounds, *numbers, draw.flag(), dims, *layout
 
 
+def _duals(draw):
+    d, _, u, z, x, held, sigma, _, limits, _, _, _, *layout = _sweep(draw)
+    masks = z > 0, None if x is None else x > 0
+    return d, z, held, u, u.clone(), x, *masks, sigma, limits, *layout
+
+
+def _variation(draw):
+    x, *_, dims, wraps, group, joint = _sweep(draw)
+    return x, dims, wraps, group, joint
+
+
 def _denoise(draw):
     lead, grid, layout = _groups(draw, 2)
     x, ahead, target = (draw.normal(*lead, *grid) for _ in range(3))
@@ -166,6 +177,8 @@ ARGUMENTS = {
     "collect": lambda draw: _differences(draw, True),
     "weigh": _weigh,
     "sweep": _sweep,
+    "duals": _duals,
+    "variation": _variation,
     "denoise": _denoise,
     "label": _links,
     "region_sums": lambda draw: _regions(draw, False),
@@ -213,5 +226,7 @@ def compare(kernel, call, seed, dtype, poison=None):
             if math.isnan(poison) and kernel.name not in ZERO_WEIGHTS:
                 assert torch.equal(found.isnan(), wanted.isnan())
             found, wanted = found[1], wanted[1]
-        size = max(float(wanted.abs().max()), 1) * (3e-4 if dtype == torch.float32 else 1e-11)
+        size = max(float(wanted.double().abs().max()), 1) * (
+            3e-4 if dtype == torch.float32 else 1e-11
+        )
         torch.testing.assert_close(found.double(), wanted.double(), rtol=0, atol=size)

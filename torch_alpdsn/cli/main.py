@@ -106,9 +106,18 @@ def _file_command(
         metavar=("LOW", "HIGH"),
         help="numbers or none (default: the format's range; for ct, 0 none)",
     )
-    add("--tol", type=_POSITIVE, help="the relative KKT residual to reach (default: by precision)")
+    add(
+        "--tol",
+        type=_POSITIVE,
+        help="the relative KKT residual to reach (default: as loose as the picture allows)",
+    )
     add("--max-time", type=_POSITIVE, metavar="SECONDS", help="the time limit of each solve")
     add("--batch-size", type=_COUNT, help="images solved at once (default: what fits)")
+    add(
+        "--compile",
+        action=argparse.BooleanOptionalAction,
+        help="use torch.compile (default: for long jobs on a GPU)",
+    )
     add("--plot", action="store_true", help="save input, result and convergence beside each output")
     add("--key", help="the array to take from a .npz, .mat or HDF5 file")
     add(

@@ -16,8 +16,8 @@ from .errors import FileError, UsageError
 from .formats.document import Document
 from .tasks import Loaded, Sample, Solved, Task, per_sample, value_range, with_pixels, worst
 
-# A large image's weight is chosen on a central square of this side.
-_WEIGHT_CROP = 384
+# Above this many pixels, the weight is chosen on a central square of this side.
+_CROPPED_PIXELS, _WEIGHT_CROP = 2**20, 384
 # Channels that do not interact are solved one after another from this many pixels, to save memory.
 _SPLIT_PIXELS = 2**21
 # Inpainting by total variation keeps the known pixels: its weight is this share of their spread.
@@ -26,25 +26,35 @@ _INPAINTING_WEIGHT = 0.003
 
 class Denoise(Task):
     blur: Blur | None = None
+    tolerances: tuple[float | None, float | None] = (2e-3, 5e-3)
 
     def load(self, path: Path) -> Loaded:
         document = formats.read(path, self.limits)
         pages = [page.pixels for page in document.pages]
         if not self.arguments.volume:
             samples = [
-                Sample(self.tensor(page), self.bounds(value_range(page.dtype))) for page in pages
+                Sample(
+                    self.tensor(page),
+                    self.bounds(value_range(page.dtype)),
+                    coarse=page.itemsize == 1,
+                )
+                for page in pages
             ]
             return Loaded(samples, lambda solutions: with_pixels(document, solutions))
         if len({page.shape for page in pages}) > 1:
             raise FileError("its pages differ in size, so they form no volume. Leave out --volume.")
-        sample = Sample(self.tensor(np.stack(pages, 1)), self.bounds(value_range(pages[0].dtype)))
+        sample = Sample(
+            self.tensor(np.stack(pages, 1)),
+            self.bounds(value_range(pages[0].dtype)),
+            coarse=pages[0].itemsize == 1,
+        )
         return Loaded(
             [sample], lambda solutions: with_pixels(document, list(solutions[0].swapaxes(0, 1)))
         )
 
     def solve(self, data: Tensor, setting: Any, *aside: Tensor) -> list[Solved]:
         weight, (height, width) = self.arguments.weight, data.shape[-2:]
-        if weight == "auto" and height * width > 2 * _WEIGHT_CROP**2:
+        if weight == "auto" and height * width > _CROPPED_PIXELS:
             top, left = (max(0, (side - _WEIGHT_CROP) // 2) for side in (height, width))
             crop = data[..., top : top + _WEIGHT_CROP, left : left + _WEIGHT_CROP]
             # A crop's edges are not the image's, so no padding but none at all fits them.
@@ -76,6 +86,10 @@ class Deblur(Denoise):
                 f"{kernel.sum():g}. A blur's sum is positive."
             )
         self.blur = Blur(kernel / kernel.sum(), arguments.padding)
+        # Under a 1-norm, the objective is nearly flat along much of what a blur hides.
+        self.tolerances = (
+            (1e-3, 2e-3) if arguments.prior in ("isotropic", "coupled") else (None, 2e-4)
+        )
 
     def solve(self, data: Tensor, setting: Any, *aside: Tensor) -> list[Solved]:
         solved = super().solve(data, setting)

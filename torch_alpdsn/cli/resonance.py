@@ -31,6 +31,7 @@ def _is_centered(kspace: np.ndarray) -> bool:
 
 class Resonance(Task):
     file_options = ("mask", "coils")
+    tolerances = (2e-3, 2e-3)
 
     def __init__(self, arguments: Namespace, device: torch.device) -> None:
         super().__init__(arguments, device)

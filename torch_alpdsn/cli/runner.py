@@ -27,6 +27,8 @@ from .tasks import Loaded, Sample, Solved, Task, worst
 _CPU_BATCH_VALUES, _LARGEST_BATCH = 2**18, 64
 # A generous bound on the memory that a solve needs for each value of its data.
 _BYTES_PER_VALUE = 1000
+# Compiling takes about half a minute for each shape, which a job of this many pixels can repay.
+_WORTH_COMPILING = 2**28
 # Options that do not change an output.
 _INCIDENTAL = (
     "inputs",
@@ -38,6 +40,7 @@ _INCIDENTAL = (
     "max_pixels",
     "max_time",
     "task",
+    "compile",
 )
 
 
@@ -134,7 +137,7 @@ class Runner:
         tqdm.write(message, file=sys.stderr)
 
     def _entry(self, item: Item, status: str, message: str | None) -> Entry:
-        blank = dict.fromkeys(("output", "weight", "residual", "iterations", "time"))
+        blank = dict.fromkeys(("output", "weight", "residual", "tol", "iterations", "time"))
         return {
             "input": item.key,
             "status": status,
@@ -157,6 +160,7 @@ class Runner:
                 for k in range(0, len(samples), size)
                 for one in self._solve(samples[k : k + size])
             ]
+        self.task.tol = self.task.tolerance(samples[0])
         try:
             columns = zip(*((sample.data, *sample.aside) for sample in samples), strict=True)
             data, *aside = (torch.stack(column).to(self.task.device) for column in columns)
@@ -214,6 +218,7 @@ class Runner:
                 "output": item.output.relative_to(self.folder).as_posix(),
                 "weight": float(np.median([one.weight for one in solved])),
                 "residual": least.residual if math.isfinite(least.residual) else None,
+                "tol": max(map(self.task.tolerance, file.loaded.samples)),
                 "iterations": max(one.iterations for one in solved),
                 "time": round(file.seconds, 3),
                 "settings": self.settings,
@@ -231,7 +236,9 @@ class Runner:
                 self._fail(item, str(error) or "it does not fit in memory.")
                 continue
             for k, sample in enumerate(files[-1].loaded.samples):
-                groups[sample.data.shape, sample.data.dtype, sample.setting].append((files[-1], k))
+                groups[sample.data.shape, sample.data.dtype, sample.setting, sample.coarse].append(
+                    (files[-1], k)
+                )
         for group in (
             group for group in groups.values() if not all(file.item.done for file, _ in group)
         ):
@@ -261,6 +268,9 @@ class Runner:
             raise plan
         share = plan[self.cluster.rank :: self.cluster.size]
         left = [sum(not item.done for item in batch) for batch in share]
+        pixels = sum(item.header.pixels for batch in share for item in batch if item.header)
+        long = self.task.device.type == "cuda" and pixels >= _WORTH_COMPILING
+        self.task.compile = long if self.arguments.compile is None else self.arguments.compile
         with tqdm(
             total=sum(left), unit="file", disable=self.arguments.quiet, position=self.cluster.rank
         ) as bar:

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ..operators import Wavelet
+from ..problems.common import DEFAULT_TOL
 from ..problems.restore import restore
 from ..solvers.result import Result, Status
 from . import formats
@@ -32,6 +33,8 @@ class Sample:
     setting: Hashable = None
     #: Further tensors of this sample, such as its mask.
     aside: tuple[Tensor, ...] = ()
+    #: Whether its output has 8 bits.
+    coarse: bool = False
 
 
 @dataclass
@@ -99,6 +102,12 @@ class Task(ABC):
 
     #: The options that name further input files.
     file_options: tuple[str, ...] = ()
+    #: The loosest tolerances that keep a picture within 0.3 levels of the optimum if it has 8 bits,
+    #: and within 0.5% if not; docs/benchmarks.md has the measurement. ``None`` is the library's.
+    tolerances: tuple[float | None, float | None] = (None, None)
+    #: The solver's options that the runner sets.
+    tol: float | None = None
+    compile = False
 
     def __init__(self, arguments: Namespace, device: torch.device) -> None:
         self.arguments, self.device = arguments, device
@@ -147,8 +156,12 @@ class Task(ABC):
     ) -> tuple[float | None, float | None]:
         return tuple(self.arguments.bounds) if self.arguments.bounds else default
 
+    def tolerance(self, sample: Sample) -> float:
+        default = self.tolerances[not sample.coarse] or DEFAULT_TOL[sample.data.dtype.to_real()]
+        return self.arguments.tol or default
+
     def options(self) -> dict[str, Any]:
-        return {"tol": self.arguments.tol, "max_time": self.arguments.max_time}
+        return {"tol": self.tol, "max_time": self.arguments.max_time, "compile": self.compile}
 
     def restore(
         self, data: Tensor, A: Any, bounds: Any, weight: Any = None, **overrides: Any

@@ -60,6 +60,7 @@ def _unevenness(stack: np.ndarray) -> float:
 
 class Tomography(Task):
     file_options = ("angles", "flat", "dark")
+    tolerances = (5e-3, 5e-3)
 
     def __init__(self, arguments: Namespace, device: torch.device) -> None:
         super().__init__(arguments, device)

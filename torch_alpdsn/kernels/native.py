@@ -2,6 +2,7 @@
 
 import ctypes
 import os
+from collections.abc import Callable
 from pathlib import Path
 
 import torch
@@ -20,7 +21,7 @@ class Library:
         self.name, self._handle = path.name.split(".")[0].lstrip("_"), ctypes.CDLL(str(path))
         if ctypes.c_uint64.in_dll(self._handle, "alpdsn_digest").value != build.digest():
             raise OSError(f"{path.name} was built from other sources")
-        self._entries: dict[tuple[str, torch.dtype], ctypes._CFuncPtr] = {}
+        self._entries: dict[tuple[str, torch.dtype], Callable[..., int]] = {}
 
     def launch(self, name: str, dtype: torch.dtype, *arguments: Tensor | float | None) -> None:
         """Tensors must be contiguous. An ``int`` is passed as one, so convert what may be real."""
@@ -28,7 +29,7 @@ class Library:
             table = (ctypes.c_void_p * 2).in_dll(self._handle, f"alpdsn_{name}")
             kinds = [_kind(argument) for argument in arguments]
             prototype = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_int64, *kinds)
-            entry = self._entries[name, dtype] = prototype(table[_PRECISIONS[dtype]])
+            entry = self._entries[name, dtype] = prototype(table[_PRECISIONS[dtype]] or 0)
         values = [a.data_ptr() if isinstance(a, Tensor) else a for a in arguments]
         if outcome := entry(torch.get_num_threads(), *values):
             if outcome == _OUT_OF_MEMORY:

@@ -1,4 +1,4 @@
-"""Forward differences, and the entrywise work of total variation with bounds.
+"""Forward differences, total variation, and its part of a Krylov step.
 
 A grid has ``dims`` axes, and its differences are ``(..., dims, *grid)``. Those of ``group``
 consecutive planes share a 2-norm; with ``joint``, those along the different axes do too.
@@ -30,16 +30,16 @@ def grouping(shape: Sequence[int], dims: int, axes: Iterable[int]) -> tuple[int,
     return math.prod(shape[first:components]), components in shared
 
 
-def _differenced(x: Tensor, dims: int) -> tuple[int, ...]:
+def differenced(x: Tensor, dims: int) -> tuple[int, ...]:
     require(0 < dims <= min(x.ndim, MOST_DIMS), "a grid of one to three axes")
     return (*x.shape[:-dims], dims, *x.shape[-dims:])
 
 
 def _result(v: Tensor, dims: int, wraps: bool, back: bool) -> Tensor:
     if not back:
-        return v.new_empty(_differenced(v, dims))
+        return v.new_empty(differenced(v, dims))
     x = v.new_empty((*v.shape[: -dims - 1], *v.shape[-dims:]))
-    require(v.shape == _differenced(x, dims), "one difference for each axis")
+    require(v.shape == differenced(x, dims), "one difference for each axis")
     return x
 
 
@@ -115,7 +115,7 @@ def _weighed(
     require_groups(x, dims, group)
     shape = (math.prod(x.shape[:-dims]) // group, 1 if joint else dims, *x.shape[-dims:])
     require(alike(x, shape, base, change), "one weight for each group")
-    require(alike(x, _differenced(x, dims), unit) and (unit is None) == (change is None), "units")
+    require(alike(x, differenced(x, dims), unit) and (unit is None) == (change is None), "units")
     return x.new_empty(x.shape)
 
 
@@ -161,91 +161,25 @@ def weigh(
     return collect.definition(weighed, dims, wraps)
 
 
-def _swept(
-    d: Tensor,
-    base: Tensor,
-    u: Tensor,
-    z: Tensor,
-    x: Tensor | None,
-    held: Tensor | None,
-    before: Tensor,
-    after: Tensor,
-    limits: Tensor,
-    taper: Tensor | None,
-    relaxation: Tensor,
-    less_multipliers: bool,
-    dims: int,
-    wraps: bool,
-    group: int,
-    joint: bool,
-) -> Tensor:
-    require_groups(d, dims, group)
-    require(alike(d, d.shape, base, x, held) and (x is None) == (held is None), "equal images")
-    require(alike(d, _differenced(d, dims), u, z), "their differences")
-    require(alike(d, (d.shape[0], 2), before, after), "two penalties a sample")
-    require(alike(d, (d.shape[0], 3), limits), "a weight and two bounds a sample")
-    require(
-        alike(d, (1,), relaxation) and alike(d, d.shape[-dims:], taper), "one relaxation and taper"
+def _varied(x: Tensor, dims: int, wraps: bool, group: int, joint: bool) -> Tensor:
+    require_groups(x, dims, group)
+    return x.new_empty(differenced(x, dims)[:1])
+
+
+def _variation(out: Tensor, x: Tensor, dims: int, wraps: bool, group: int, joint: bool) -> None:
+    planes, *sizes = extents(x.shape, dims)
+    parts = x.new_empty(len(x), planes // group // len(x) * x.shape[-dims])
+    native.launch("variation", x.dtype, x, parts, planes, group, joint, *sizes, dims, wraps)
+    torch.sum(parts, 1, out=out)
+
+
+@twinned(_varied, _variation)
+def variation(x: Tensor, dims: int, wraps: bool, group: int, joint: bool) -> Tensor:
+    """Each sample's total variation."""
+    steps = differences.definition(x, dims, wraps).reshape(
+        len(x), -1, group, dims, *x.shape[-dims:]
     )
-    return d.new_empty(d.shape)
-
-
-def _sweep(out: Tensor, d: Tensor, base: Tensor, *rest: Tensor | float | None) -> None:
-    *tensors, dims, wraps, group, joint = rest
-    assert isinstance(dims, int)
-    planes, *sizes = extents(d.shape, dims)
-    shape = len(d), planes, group, joint, *sizes, dims, wraps
-    native.launch("sweep", d.dtype, *tensors[:4], d, base, out, *tensors[4:], *shape)
-
-
-@twinned(_swept, _sweep, mutates=("u", "z", "x", "held"))
-def sweep(
-    d: Tensor,
-    base: Tensor,
-    u: Tensor,
-    z: Tensor,
-    x: Tensor | None,
-    held: Tensor | None,
-    before: Tensor,
-    after: Tensor,
-    limits: Tensor,
-    taper: Tensor | None,
-    relaxation: Tensor,
-    less_multipliers: bool,
-    dims: int,
-    wraps: bool,
-    group: int,
-    joint: bool,
-) -> Tensor:
-    """End one sweep with the step ``d``, and give the next one's ``base + sum K'p``.
-
-    ``(u, z)`` and ``(x, held)`` are the argument and multiplier of the variation and the bounds.
-    ``before`` and ``after`` hold their penalties in the two sweeps, and ``limits`` the weight and
-    the bounds. ``taper`` multiplies the penalties at each pixel.
-    With ``less_multipliers``, ``p - z`` takes the place of ``p``.
-    """
-
-    def column(table: Tensor, k: int, like: Tensor) -> Tensor:
-        return table[:, k].view(-1, *[1] * (like.ndim - 1))
-
-    def dual(k: int, v: Tensor, penalty: Tensor) -> Tensor:
-        if k:
-            return v - v.clamp(penalty * column(limits, 1, v), penalty * column(limits, 2, v))
-        return within(v, column(limits, 0, v), dims, group, joint)
-
-    def advance(k: int, argument: Tensor, multiplier: Tensor, step: Tensor) -> Tensor:
-        old, new = column(before, k, step), column(after, k, step)
-        if taper is not None:
-            old, new = old * taper, new * taper
-        p = dual(k, multiplier + old * argument, old)
-        multiplier.addcmul_(relaxation, p - multiplier - old * step)
-        argument.addcmul_(relaxation, step, value=-1)
-        p = dual(k, multiplier + new * argument, new)
-        return p - multiplier if less_multipliers else p
-
-    pull = advance(0, u, z, differences.definition(d, dims, wraps))
-    out = base + collect.definition(pull, dims, wraps)
-    return out if x is None or held is None else out + advance(1, x, held, d)
+    return torch.linalg.vector_norm(steps, dim=(2, 3) if joint else 2).flatten(1).sum(1)
 
 
 transposes(differences, collect)

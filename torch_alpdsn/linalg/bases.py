@@ -54,14 +54,22 @@ class Basis(ABC):
 
     def symbol(self, shift: Tensor, parts: Iterable[tuple[Tensor, Tensor]]) -> Tensor:
         """``shift + sum level * spectrum``; shift and levels are per sample."""
-        symbol = shift = shift.to(self.space.dtype).view(-1, *[1] * (len(self.space.shape) - 1))
+        symbol = shift = shift.to(self.space.dtype, copy=True).view(
+            -1, *[1] * (len(self.space.shape) - 1)
+        )
         for level, spectrum in sorted(parts, key=lambda part: part[1].numel()):
-            symbol = torch.addcmul(symbol, spread(level, shift), spectrum)
+            whole = (
+                symbol is not shift
+                and symbol.shape == spectrum.shape
+                and not torch.is_grad_enabled()
+            )
+            symbol = (symbol.addcmul_ if whole else symbol.addcmul)(spread(level, shift), spectrum)
         return symbol
 
     def inverse(self, shift: Tensor, parts: Iterable[tuple[Tensor, Tensor]]) -> Apply:
         """The inverse of the map with that `symbol`."""
-        gain = self.symbol(shift, parts).reciprocal()
+        gain = self.symbol(shift, parts)
+        gain = gain.reciprocal() if gain.requires_grad else gain.reciprocal_()
         return lambda r: self.filter(r, gain)
 
     def responses(self, kernel: Tensor, origin: tuple[int, int]) -> Iterator[Tensor]:

@@ -1,9 +1,7 @@
 """Per-sample arithmetic. Dimension 0 is the batch, and a per-sample scalar has shape ``(B,)``."""
 
 import dataclasses
-import functools
 import math
-import operator
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, TypeVar
 
@@ -88,7 +86,11 @@ def ratio(top: Tensor, bottom: Tensor) -> Tensor:
 
 def add_all(parts: Iterable[Tensor]) -> Tensor:
     """The sum of one or more tensors, without the extra pass of ``sum``'s leading zero."""
-    return functools.reduce(operator.add, parts)
+    first, *others = parts
+    for count, part in enumerate(others):
+        fresh = count > 0 and first.shape == part.shape and not torch.is_grad_enabled()
+        first = first.add_(part) if fresh and first.dtype == part.dtype else first + part
+    return first
 
 
 def finite(a: Tensor) -> Tensor:

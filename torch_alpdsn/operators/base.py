@@ -74,6 +74,8 @@ class Map:
     matrix: Tensor | None = None
     #: A product takes as long as several fast transforms of the input, so solvers ration them.
     costly: bool = False
+    #: A direct reconstruction from data, where there is one: a first picture.
+    rough_inverse: Apply | None = None
     #: What solves have found out about this very map, which is shared; see `Builtin.memory`.
     memory: Callable[[], dict[Hashable, Any] | None] | None = None
 

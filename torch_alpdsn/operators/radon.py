@@ -15,6 +15,7 @@ from ..linalg.bases import Basis
 from ..linalg.batch import Apply, Space
 from . import projector
 from .base import Builtin, Map, Shape, Spectrum, complexified, real_space
+from .ramp import reconstruct
 
 # Projecting this many views takes about as long as four fast transforms of the image.
 _COSTLY_VIEWS = 30
@@ -155,7 +156,14 @@ class Radon(Builtin):
         out = space._replace(shape=(*space.shape[:-2], *views))
         costly = len(self.angles) >= _COSTLY_VIEWS
         return Map(
-            forward, adjoint, out, spectrum=spectrum, grid=("open", 2), costly=costly, memory=memory
+            forward,
+            adjoint,
+            out,
+            spectrum=spectrum,
+            grid=("open", 2),
+            costly=costly,
+            rough_inverse=lambda y: reconstruct(y, scan, self.angles, "hann"),
+            memory=memory,
         )
 
 

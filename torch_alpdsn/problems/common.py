@@ -47,7 +47,7 @@ class Options(TypedDict, total=False):
     max_time: float | None
     method: str
     method_options: Mapping[str, Any] | None
-    warm_start: Result | Tensor | None
+    warm_start: Result | Iterate | Tensor | None
     callback: Callable[[Result], Any] | None
     progress: bool
     compile: bool
@@ -114,8 +114,8 @@ def _warm_iterate(warm: Any, problem: Problem, pack: Callable[[Any], Tensor]) ->
     if warm is None:
         return None
     space, count = problem.space, len(problem.terms)
-    if isinstance(warm, Result):
-        earlier = warm._iterate
+    if isinstance(warm, Result | Iterate):
+        earlier = warm._iterate if isinstance(warm, Result) else warm
     elif isinstance(warm, Tensor | tuple):
         earlier = Iterate(pack(warm), (), space.zeros())
     else:

@@ -16,15 +16,12 @@ from ..operators import Gradient, Identity, Wavelet
 from ..operators import complex as complex_pairs
 from ..operators.base import Builtin, Map
 from ..operators.custom import as_operator, domain_shape, prepare
-from ..solvers.method import Clock
+from ..solvers.method import Clock, Iterate
 from ..solvers.result import Result
 from .common import Job, Options, entry_point, warn_if_unconverged, working_data
 from .weight import choose_weight
 
 Bounds = Sequence[Parameter | None] | None
-
-# The search for a weight needs only rough solutions.
-_SEARCH_TOL, _SEARCH_MAX_ITER = 1e-2, 30
 
 
 def per_pixel(name: str, value: Any, shape: tuple[int, ...]) -> Any:
@@ -154,13 +151,13 @@ class RestorationTerms:
         x = complex_pairs.join(x) if self.paired else x
         return x if self.dtype.is_complex else x.to(self.dtype)
 
-    def job(self, weight: Any, target: Tensor | None = None) -> Job:
+    def job(self, weight: Any) -> Job:
         used = weight.detach() if isinstance(weight, Tensor) else weight
 
         def present(result: Result) -> Result:
             return RestorationResult(**{**vars(result), "x": self.unpack(result.x)}, weight=used)
 
-        misfit = SquaredError(self.target if target is None else target)
+        misfit = SquaredError(self.target)
         return Job(
             [(misfit, self.A), (self.regularizer(weight), self.D), *self.limits],
             self.space,
@@ -169,23 +166,17 @@ class RestorationTerms:
         )
 
     @torch.no_grad()
-    def automatic_weight(self, max_time: float | None) -> tuple[Tensor, Result]:
+    def automatic_weight(self, max_time: float | None) -> tuple[Tensor, Iterate]:
         """One weight for each sample, shaped like the image, and a solution near its own."""
         layout = (-1,) + (1,) * (len(self.shape) - 1)
-        clock = Clock(max_time)
-
-        def solve(data: Tensor, weight: Tensor, warm: Result | None) -> Result:
-            options: Options = {
-                "tol": _SEARCH_TOL,
-                "max_iter": _SEARCH_MAX_ITER,
-                "max_time": clock.remaining(),
-                "warm_start": warm,
-            }
-            return self.job(weight.view(layout), data).run(options)
-
         pictorial = self.target.ndim >= 4 and not self.dtype.is_complex
-        data = self.target.detach().nan_to_num(0, 0, 0)
-        weight, near = choose_weight(solve, data, self.A.bind(self.space), self.space, pictorial)
+        weight, near = choose_weight(
+            lambda weight: list(self.job(weight.view(layout)).pairs),
+            self.target.detach().nan_to_num(0, 0, 0),
+            self.space,
+            pictorial,
+            Clock(max_time),
+        )
         return weight.view(layout), near
 
 

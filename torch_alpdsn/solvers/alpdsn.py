@@ -15,6 +15,7 @@ from .point import evaluate
 from .preconditioners import Dense
 from .problem import Problem
 from .safeguard import Safeguard
+from .system import Direction
 from .tuning import tuning_for
 from .units import Units, added_curvature, stiffness
 
@@ -35,6 +36,8 @@ _TRAILING = 8
 _UNSETTLED = 5
 # Linear solves that leave more than this share of their residual get more steps, up to this many.
 _POOR_SOLVE, _MOST_KRYLOV = 0.6, 1000
+# From this many unknowns, a sweep costs more than sending samples separate ways does.
+_LARGE = 2**19
 # Float32 serves until the residual is this small, or the systems' condition this large.
 _SINGLE_RESIDUAL, _SINGLE_CONDITION = 2e-6, 1e4
 # A factorisation is cheaper than Krylov steps up to this many unknowns, or from this many steps.
@@ -89,6 +92,15 @@ def _newton_pays(problem: Problem, s: HybridState, residual: Tensor, tol: float)
     rate = (s.guard.reference / residual).log().clamp(min=1e-6) / sweeping.length(problem, ago=1)
     due = sweeping.cycles >= s.ready + _EXTRA_CYCLES * sound
     return due & ((residual / tol).log() > worth * rate)
+
+
+def _next_length(problem: Problem, s: HybridState, residual: Tensor, tol: float) -> Tensor:
+    """The sweeps of the next cycle: half as many, if a large sample is likely to need no more."""
+    length = s.sweeping.length(problem)
+    if math.prod(problem.space.shape[1:]) < _LARGE:
+        return length
+    near = (residual / tol).square() < s.guard.reference / residual
+    return torch.where(near & (s.sweeping.cycles > 1), (length + 8) // 16 * 8, length)
 
 
 def _judged(problem: Problem, units: Units, s: HybridState, report: Assessment) -> Sweeping:
@@ -180,7 +192,7 @@ class Alpdsn(Method[HybridState]):
             s.in_newton & (stubborn | _is_small(problem)),
             retreat,
             s.local * (s.stop + 1),
-            swept * sweeping.length(problem),
+            swept * _next_length(problem, state, report.residual, context.tol),
             (sweeping.cycles == 0) & (s.stop == 0) & (not context.warm),
             swept & sweeping.linearization.used,
             swept & sweeping.linearization.used & (sweeping.swing < 1),
@@ -201,7 +213,8 @@ class Alpdsn(Method[HybridState]):
         head = len(Plan._fields)
         row, schedule = Plan(*plan[:head]), Schedule(*plan[head:])
         if row.stop:
-            iterate, steps = local.run(problem, state.point, row.stop, context)
+            start, span = Direction(state.point.x, state.point.z), local.STOPS[row.stop - 1 :]
+            iterate, steps = local.run(problem, start, span[0], span[1], context)
             point = evaluate(problem, *iterate, state.point.penalty)
             return replace(state, point=point, work=state.work + steps, stop=state.stop + 1)
         work = problem.in_precision(bool(row.full))

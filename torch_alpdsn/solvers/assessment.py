@@ -8,6 +8,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from ..kernels.variation import variation
 from ..kernels.vectors import moments
 from ..linalg.batch import choose, dot, norm, ratio
 from .point import Point
@@ -78,14 +79,6 @@ class Assessment:
         return Previous(x, self.objective, self.residual, self.slope, self.force)
 
 
-def _project(problem: Problem, x: Tensor) -> Tensor:
-    """``x`` within the constraints that bear on it directly."""
-    for f, K in problem.terms:
-        if f.indicator and K.identity:
-            x = f.prox(x)
-    return x
-
-
 def _values(
     problem: Problem,
     work: Problem,
@@ -102,7 +95,10 @@ def _values(
     for j, (f, K) in enumerate(problem.terms):
         if f.indicator or j == known or (f.smooth and x is point.x):
             continue
-        if f.smooth and not K.pointwise:
+        if (form := problem.form) and j == form.order[0] and variation.serves(x):
+            values[:, j] = form.limits[:, 0] * variation(x, *form[2:])
+            continue
+        if f.smooth and not K.pointwise and work is not problem:
             # The data's operator is the costly one, and the small step to x needs few digits.
             image = point.u[j] + work.terms[j].K.forward((x - point.x).to(work.space.dtype))
         else:
@@ -120,16 +116,16 @@ def _report(
     direct = [j for j in problem.nonsmooth if problem.terms[j].K.identity]
     shaping = next((j for j in direct if not problem.terms[j].f.indicator), None)
     if shaping is None:
-        x = _project(problem, point.x)
-        values = values_at(x)
+        x, known = problem.within_bounds(point.x), None
     else:
         # The proximal point is exactly sparse or of low rank, and its value is known.
         y = (point.argument(shaping) - point.p[shaping]) / point.sigma(shaping)
-        x = _project(problem, y)
-        values = values_at(x, known=shaping if x is y or x.equal(y) else None)
+        x = problem.within_bounds(y)
+        known = shaping if x is y or x.equal(y) else None
+    values = values_at(x, known=known)
     if polish is None or (polished := work.preconditioner.polish(problem, point)) is None:
         return x, values
-    polished = _project(problem, polished)
+    polished = problem.within_bounds(polished)
     other = values_at(polished)
     return choose(polish & (other.sum(1) <= values.sum(1)), (polished, other), (x, values))
 

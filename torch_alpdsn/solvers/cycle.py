@@ -27,8 +27,6 @@ from .units import Units, added_curvature, stiffness
 _RELAXATION, _RECYCLED_RELAXATION = 1.8, 1.5
 # Cycles lengthen by this factor, as the error that is left gets slower.
 _GROWTH, _LONGEST = 1.45, 320
-# This many of them are shorter than 32 sweeps, or open a cold start.
-_SHORT_CYCLES = 2
 # A sweep is sound if its linear step leaves less than this share of its right-hand side.
 SOUND = 0.25
 # Linear steps get more Krylov steps if they leave over the first share, and fewer below the second.
@@ -42,8 +40,6 @@ class Sweeping:
     """What each sample's cycles hand on to the next."""
 
     cycles: Tensor
-    #: A warm start skips the short cycles, which would only stir it up.
-    skipped: Tensor
     #: From 1 to 0, it narrows the cycles to ADMM with a fixed penalty.
     swing: Tensor
     #: The Krylov steps of a sweep, and whether they recycle earlier ones.
@@ -63,14 +59,13 @@ class Sweeping:
         zero, work = (0 * one).long(), problem.in_precision(not context.single_fits)
         added = added_curvature(problem, units, center).sum(1)
         linearization = Linearization.at(work, point, added, units.curvature, context.warm)
-        skipped = zero + _SHORT_CYCLES * (context.warm and not tuning_for(problem).eager)
-        return Sweeping(zero, skipped, one, zero + 1, one > 0, one, one, linearization)
+        return Sweeping(zero, one, zero + 1, one > 0, one, one, linearization)
 
     def length(self, problem: Problem, ago: int = 0) -> Tensor:
         """The sweeps of the next cycle, or of an earlier one."""
         lengths, linearized = [], sweeper_for(problem)[1]
-        for rhythm, skipped in ((linearized, 0), (tuning_for(problem).rhythm, self.skipped)):
-            (first, second), index = rhythm.lengths, self.cycles + skipped - ago
+        for rhythm in (linearized, tuning_for(problem).rhythm):
+            (first, second), index = rhythm.lengths, self.cycles - ago
             grown = (second * _GROWTH ** (index - 1.0)).clamp(max=_LONGEST)
             length = grown.masked_fill(index < 1, first)
             lengths.append((length / rhythm.levels).round().long() * rhythm.levels)
@@ -135,6 +130,7 @@ def run_cycle(
         lowest, relaxation = max(lowest, _LOWEST_INEXACT), _RECYCLED_RELAXATION
     exponent, leftovers = sweeping.swing[:, None] * problem.is_nonsmooth, []
     origin = {j: (point.multiplier(j), point.u[j]) for j in problem.nonsmooth}
+    rhythm = replace(rhythm, levels=min(rhythm.levels, schedule.length))
     for level in range(rhythm.levels):
         if schedule.opening and 0 < level == rhythm.settling:
             now = sweeper.split.settled()

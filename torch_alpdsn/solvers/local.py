@@ -13,9 +13,7 @@ from torch import Tensor
 from ..kernels.denoising import denoise
 from ..linalg.batch import add_all, spread
 from .method import Context
-from .point import Point
 from .problem import Problem
-from .splitting import variation_form
 from .system import Direction
 from .units import Units, added_curvature
 
@@ -34,7 +32,7 @@ _RUN = 64
 
 def suits(problem: Problem, units: Units) -> Tensor:
     """Per sample, whether the problem is the denoising of images, at a moderate weight."""
-    found, smooth = variation_form(problem), [problem.terms[j] for j in problem.smooth]
+    found, smooth = problem.form, [problem.terms[j] for j in problem.smooth]
     plain = all(
         K.identity and f.hessian(K.range.nothing()).uniform for f, K in smooth if f.quadratic
     )
@@ -53,18 +51,21 @@ def _lengths(first: int, last: int) -> list[tuple[float, float, float]]:
     return rows[first:]
 
 
-def run(problem: Problem, point: Point, stop: int, context: Context) -> tuple[Direction, int]:
-    """The iterate at ``STOPS[stop]``, and the steps taken since the one before."""
-    form, zeros = variation_form(problem), problem.space.nothing()
+def run(
+    problem: Problem, start: Direction, first: int, last: int, context: Context
+) -> tuple[Direction, int]:
+    """The iterate after the steps numbered from ``first`` to ``last``, and how many were taken."""
+    form, zeros = problem.form, problem.space.nothing()
     assert form is not None
     data, (variation, *bounds) = [problem.terms[j].f for j in problem.smooth], form.order
     curvature = add_all(f.hessian(zeros).mean() for f in data).expand(len(problem))
     target = add_all(f.gradient(zeros) for f in data) / spread(-curvature, zeros)
-    x, ahead = point.x.clone(), point.x.clone()
-    z = point.multiplier(variation)
+    x, ahead = start.x.clone(), start.x.clone()
+    z = start.z[variation]
+    assert z is not None
     z = z / spread(curvature, z)
     limits = torch.column_stack([form.limits[:, 0] / curvature, form.limits[:, 1:]])
-    lengths, steps = x.new_tensor(_lengths(*STOPS[stop - 1 : stop + 1])), 0
+    lengths, steps = x.new_tensor(_lengths(first, last)), 0
     compiler = None if denoise.serves(x) else context.compiler
     for part in lengths.split(1 if compiler else _RUN):
         arguments = x, ahead, z, target, limits, part, form.wraps, form.group, form.joint

@@ -73,10 +73,8 @@ def _keep_heap() -> None:
 
 def _blank(problem: Problem) -> Snapshot:
     """The report of samples that are not solved: zero, within any bounds."""
-    x, nan = problem.space.zeros(), problem.space.scalars(torch.nan)
-    for f, K in problem.terms:
-        if f.indicator and K.identity:
-            x = f.prox(x).nan_to_num(0, 0, 0)
+    x = problem.within_bounds(problem.space.zeros()).nan_to_num(0, 0, 0)
+    nan = problem.space.scalars(torch.nan)
     p = tuple(K.range.zeros() for _, K in problem.terms)
     z = tuple(None if f.smooth else zero for (f, _), zero in zip(problem.terms, p, strict=True))
     penalty = problem.space.reshaped(len(p)).zeros()
@@ -208,7 +206,7 @@ class Loop:
         _keep_heap()
         if len(problem) < len(self.whole):
             x0, warm = take((x0, warm), self.whole.index(self.active))
-        units, x, single_fits = estimate(problem, x0)
+        units, x, single_fits = estimate(problem, x0, warm is None)
         start = Iterate(x, (None,) * len(problem.terms), units.penalty)
         if warm is not None:
             start = dataclasses.replace(

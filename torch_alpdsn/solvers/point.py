@@ -1,11 +1,14 @@
 """The residual map ``F`` of the augmented Lagrangian's saddle point, and its value at a point."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..functions.jacobians import Jacobian
+from ..kernels import bounded
+from ..kernels.registry import transformed
 from ..linalg.batch import add_all, dot, norm, ratio, spread
 from .problem import Problem
 
@@ -32,6 +35,7 @@ class Point:
     unopposed: Tensor
     # Caches, which are lost when samples are picked or merged.
     jacobians: dict[int, Jacobian] = field(init=False, default_factory=dict)
+    masks: dict[int, Tensor] = field(init=False, default_factory=dict)
     labels: Tensor | None = field(init=False, default=None)
 
     def multiplier(self, j: int) -> Tensor:
@@ -55,26 +59,61 @@ class Point:
             )
         return self.jacobians[j]
 
+    def active(self, problem: Problem, j: int) -> Tensor:
+        """Where term ``j`` holds its argument fixed."""
+        if j in self.masks:
+            return self.masks[j]
+        return self.jacobian(problem, j).ones(self.x.dtype).expand(self.u[j].shape)
+
+
+class _Part(NamedTuple):
+    u: Tensor
+    p: Tensor
+    pull: Tensor
+    active: Tensor | None
+
+
+def _fused(problem: Problem, x: Tensor, z: Multipliers, penalty: Tensor) -> dict[int, _Part]:
+    """Total variation and bounds in one pass, where there is a kernel and no autograd."""
+    if torch.is_grad_enabled() or transformed() or not bounded.duals.serves(x) or not problem.form:
+        return {}
+    first, *box = (form := problem.form).order
+    given, held = z[first], z[box[0]] if box else None
+    assert given is not None
+    u, p, flat = (x.new_empty(given.shape, dtype=t) for t in (x.dtype, x.dtype, torch.bool))
+    pressure, fixed = (
+        x.new_empty(x.shape, dtype=t) if box else None for t in (x.dtype, torch.bool)
+    )
+    numbers = form.pair(penalty), *form[1:]
+    parts = {
+        first: _Part(
+            u, p, bounded.duals(x, given, held, u, p, pressure, flat, fixed, *numbers), flat
+        )
+    }
+    return parts if pressure is None else parts | {box[0]: _Part(x, pressure, pressure, fixed)}
+
 
 def evaluate(problem: Problem, x: Tensor, z: Multipliers, penalty: Tensor) -> Point:
     """``F`` at ``(x, z)``; a missing multiplier counts as zero. Autograd can differentiate it."""
-    u, p, jacobians = [], [], {}
-    kept: list[Tensor | None] = []
-    for j, (f, K) in enumerate(problem.terms):
-        u.append(K.forward(x))
-        if f.smooth:
-            kept.append(None)
-            p.append(f.gradient(u[j]))
+    z = tuple(
+        None if f.smooth else K.range.zeros() if given is None else given
+        for (f, K), given in zip(problem.terms, z, strict=True)
+    )
+    parts, jacobians = _fused(problem, x, z, penalty), {}
+    for j, ((f, K), multiplier) in enumerate(zip(problem.terms, z, strict=True)):
+        if j in parts:
             continue
-        given, sigma = z[j], spread(penalty[:, j], u[j])
-        multiplier = torch.zeros_like(u[j]) if given is None else given
-        dual, jacobians[j] = f.resolve_conjugate(torch.addcmul(multiplier, sigma, u[j]), sigma)
-        kept.append(multiplier)
-        p.append(dual)
-    pulls = [K.adjoint(dual) for (_, K), dual in zip(problem.terms, p, strict=True)]
+        image = K.forward(x)
+        if multiplier is None:
+            dual = f.gradient(image)
+        else:
+            sigma = spread(penalty[:, j], image)
+            dual, jacobians[j] = f.resolve_conjugate(torch.addcmul(multiplier, sigma, image), sigma)
+        parts[j] = _Part(image, dual, K.adjoint(dual), None)
+    u, p, pulls, active = zip(*(parts[j] for j in range(len(z))), strict=True)
     sizes = torch.stack([norm(pull.detach()) for pull in pulls], 1)
     force = add_all(pulls)
     along = ratio(torch.stack([dot(force.detach(), pull.detach()) for pull in pulls], 1), sizes)
-    point = Point(x, tuple(kept), penalty, tuple(u), tuple(p), force, sizes, along)
-    point.jacobians = jacobians
+    point = Point(x, z, penalty, u, p, force, sizes, along)
+    point.jacobians, point.masks = jacobians, {j: m for j, m in enumerate(active) if m is not None}
     return point

@@ -1,6 +1,7 @@
 """The one problem that every method solves: ``min_x sum_j f_j(K_j x)``."""
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -10,6 +11,7 @@ from torch import Tensor
 from ..functions.base import Function
 from ..linalg.batch import Space
 from ..operators.base import Builtin, Map
+from .form import Form, form_of
 
 if TYPE_CHECKING:
     from .preconditioners import Preconditioner
@@ -47,6 +49,27 @@ class Problem:
     def index(self, positions: Sequence[int]) -> Tensor:
         return torch.tensor(positions, dtype=torch.long, device=self.space.device)
 
+    def within_bounds(self, x: Tensor) -> Tensor:
+        """``x`` within the constraints that bear on it directly."""
+        for f, K in self.terms:
+            if f.indicator and K.identity:
+                x = f.prox(x)
+        return x
+
+    def altered(self, functions: Mapping[int, Function]) -> "Problem":
+        """With other functions of the same kind and curvature, and all the same set-up."""
+        twin = copy.copy(self)
+        twin.pairs = [(functions.get(j, f), K) for j, (f, K) in enumerate(self.pairs)]
+        twin.terms = [
+            Term(functions[j].restrict(K.range, self.samples), K) if j in functions else Term(f, K)
+            for j, (f, K) in enumerate(self.terms)
+        ]
+        twin._parts = {}
+        twin.__dict__.pop("form", None)
+        if "_single" in self.__dict__:
+            twin.__dict__["_single"] = self._single.altered(functions)
+        return twin
+
     def select(self, positions: Sequence[int]) -> "Problem":
         """The problem of the samples at these (ascending) positions."""
         if len(positions) == len(self):
@@ -63,6 +86,10 @@ class Problem:
     @cached_property
     def is_nonsmooth(self) -> Tensor:
         return torch.tensor([not f.smooth for f, _ in self.terms], device=self.space.device)
+
+    @cached_property
+    def form(self) -> Form | None:
+        return form_of(self.terms, self.space)
 
     @cached_property
     def _single(self) -> "Problem":

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..functions import SquaredError
+from ..functions.parameters import like
 from ..linalg.batch import add_all, choose, dot, finite, norm, ratio, spread
 from ..linalg.krylov import cg
 from .problem import Problem
@@ -77,6 +79,18 @@ class _Survey:
             return inverse.apply(rhs), fits
         return cg(system, rhs, inverse.apply, max_iter=_RIDGE_STEPS).x, fits
 
+    def pictured(self, guess: Tensor) -> Tensor:
+        """A data term's direct reconstruction, where that fits the data better than ``guess``."""
+        for f, K in self.problem.terms:
+            if K.rough_inverse and isinstance(f, SquaredError) and not self.moved:
+                target = like(f.target, K.range.nothing()).expand(K.range.shape)
+                picture = self.problem.within_bounds(K.rough_inverse(target))
+                misfits = [
+                    f.value(K.forward(x)) for x in (picture, self.problem.within_bounds(guess))
+                ]
+                return choose(misfits[0] < misfits[1], picture, guess)
+        return guess
+
     def sized(self, guess: Tensor) -> Tensor:
         """Linear terms give a direction but no length; the other terms' centres then give that."""
         if not self.problem.smooth:
@@ -121,7 +135,7 @@ class _Survey:
         return ratio(norm(image - f.prox(image)), norm(image)).clamp(max=1) * self.curvature
 
 
-def estimate(problem: Problem, x0: Tensor | None) -> Start:
+def estimate(problem: Problem, x0: Tensor | None, cold: bool = True) -> Start:
     """Samples start at the estimate unless ``x0`` gives them a point other than zero."""
     survey, start = _Survey(problem, x0), problem.space.zeros() if x0 is None else x0
     gain, curvature = survey.gain, survey.curvature
@@ -153,4 +167,4 @@ def estimate(problem: Problem, x0: Tensor | None) -> Start:
     units.penalty = bounded(units, penalty + survey.bends)
     # The estimate might lie outside the domain of a smooth function that is not quadratic.
     untouched = (norm(start) == 0) & finite(guess) & (not problem.curved)
-    return Start(units, choose(untouched, guess, start), fits)
+    return Start(units, choose(untouched, survey.pictured(guess) if cold else guess, start), fits)

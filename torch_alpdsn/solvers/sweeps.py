@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from ..kernels.vectors import follow
-from ..linalg.batch import add_all, dot, norm, ratio
+from ..linalg.batch import dot, norm, ratio
 from ..linalg.compiling import Compiler
 from ..linalg.recycling import Recycler
 from ..linalg.symmetric import Symmetric
@@ -76,10 +76,10 @@ class Sweeps(ABC):
         return self.compiler.run(type(self).advance, self, *numbers)
 
     def iterate(self) -> Direction:
-        """The current ``(x, z)``, in the precision of the starting point."""
+        """The current ``(x, z)``, in the precision of the starting point. Sweeps change it."""
         found, work = self.split.settled().z, self.work
         z = (
-            found[j].to(self.start.dtype, copy=True) if j in work.nonsmooth else None
+            found[j].to(self.start.dtype) if j in work.nonsmooth else None
             for j in range(len(work.terms))
         )
         return Direction(self.start + self.moved, tuple(z))
@@ -100,10 +100,10 @@ class Sweeper(Sweeps):
     ) -> None:
         super().__init__(work, point, True, compiler)
         self.invert, self.steps, self.recycler = invert, steps, Recycler(recycle)
-        offsets = (
-            problem.terms[j].K.adjoint(point.multiplier(j) - point.p[j]) for j in work.nonsmooth
-        )
-        self.drift = add_all([point.force, *offsets]).to(work.space.dtype, copy=not work.nonsmooth)
+        self.drift = point.force.clone()
+        for j in work.nonsmooth:
+            self.drift += problem.terms[j].K.adjoint(point.multiplier(j) - point.p[j])
+        self.drift = self.drift.to(work.space.dtype)
         self.stiffness = point.penalty[:, 0]
 
     def _uniform(self, penalty: Tensor, j: int) -> Symmetric:

@@ -165,6 +165,88 @@ void sweep(T* u, T* z, T* x, T* held, const T* d, const T* base, T* out, const T
   });
 }
 
+// The squared lengths of one set of groups, whose components are in the chunk.
+template <class T>
+INLINE void squares(const Chunk<T>& c, Size set, Size sets, Size components, T* __restrict out) {
+  const Size count = c.count;
+  std::fill_n(out, count, T(0));
+  for (Size k = set; k < components; k += sets) {
+    const T* e = c[k];
+    EACH(i, count) out[i] += e[i] * e[i];
+  }
+}
+
+// `sigma` is (samples, 2). Without `held`, there are no bounds.
+template <class T>
+void duals(const T* x, const T* z, const T* held, T* u, T* p, T* pressure, std::uint8_t* flat,
+           std::uint8_t* fixed, T* out, const T* sigma, const T* limits, Size samples, Size planes,
+           Size group, Size joint, Size depth, Size height, Size width, Size dims, Size wraps) {
+  const Grid grid(depth, height, width, dims, wraps);
+  const Size sets = joint ? 1 : dims, components = group * dims;
+  stencil<T>(grid, planes, group, 1, x, out, [&](const Chunk<T>& c) {
+    const Size b = c.plane / (planes / samples), count = c.count;
+    const T step = sigma[2 * b], radius = limits[3 * b];
+    const auto place = [&](Size k) { return (c.plane * dims + k) * grid.pixels + c.start; };
+    for (Size k = 0; k < components; ++k) {
+      T *e = c[k], *argument = u + place(k);
+      const T* multiplier = z + place(k);
+      EACH(i, count) argument[i] = e[i], e[i] = multiplier[i] + step * e[i];
+    }
+    T* __restrict shrink = c[components];
+    for (Size set = 0; set < sets; ++set) {
+      if (components > sets) {
+        squares(c, set, sets, components, shrink);
+        EACH(i, count) shrink[i] = shrinkage(shrink[i], radius);
+      }
+      for (Size k = set; k < components; k += sets) {
+        T *e = c[k], *dual = p + place(k);
+        std::uint8_t* inside = flat + place(k);
+        if (components > sets) {
+          EACH(i, count) inside[i] = shrink[i] == 1, dual[i] = e[i] *= shrink[i];
+        } else {
+          EACH(i, count)
+          inside[i] = std::abs(e[i]) < radius,
+          dual[i] = e[i] = clip(e[i], -radius, radius);
+        }
+      }
+    }
+    const T stiffness = sigma[2 * b + 1];
+    const T low = stiffness * limits[3 * b + 1], high = stiffness * limits[3 * b + 2];
+    for (Size g = 0; g < group; ++g) {
+      const Size at = (c.plane + g) * grid.pixels + c.start;
+      std::fill_n(out + at, count, T(0));
+      if (!held) continue;
+      const T *pixel = x + at, *multiplier = held + at;
+      T* dual = pressure + at;
+      std::uint8_t* outside = fixed + at;
+      EACH(i, count) {
+        const T v = multiplier[i] + stiffness * pixel[i];
+        dual[i] = v - clip(v, low, high), outside[i] = (v <= low) | (v >= high);
+      }
+    }
+  });
+}
+
+// Partial sums of the groups' lengths, in one place for each group's each slice.
+template <class T>
+void variation(const T* x, T* out, Size planes, Size group, Size joint, Size depth, Size height,
+               Size width, Size dims, Size wraps) {
+  const Grid grid(depth, height, width, dims, wraps);
+  const Size sets = joint ? 1 : dims, components = group * dims, slices = grid.sizes[0];
+  std::fill_n(out, planes / group * slices, T(0));
+  stencil<T>(grid, planes, group, 1, x, nullptr, [&](const Chunk<T>& c) {
+    T* __restrict square = c[components];
+    T sum = 0;
+    for (Size set = 0; set < sets; ++set) {
+      squares(c, set, sets, components, square);
+#pragma omp simd reduction(+ : sum)
+      for (Size i = 0; i < c.count; ++i)
+        sum += components > sets ? std::sqrt(square[i]) : std::abs(c[set][i]);
+    }
+    out[c.plane / group * slices + c.start / grid.strides[0]] = sum;
+  });
+}
+
 // `base` and `change` have one entry for each group. Without `unit`, there is no change.
 template <class T>
 void weigh(const T* x, const T* base, const T* unit, const T* change, T* out, Size planes,
@@ -204,3 +286,5 @@ EXPORT(differences)
 EXPORT(collect)
 EXPORT(sweep)
 EXPORT(weigh)
+EXPORT(duals)
+EXPORT(variation)

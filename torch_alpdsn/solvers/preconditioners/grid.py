@@ -157,16 +157,12 @@ class Grid(Pointwise):
         majorant = Majorant(self.terms, basis, spectra)
         return majorant if majorant.loose else None
 
-    def _active(self, problem: Problem, point: Point, j: int) -> Tensor:
-        """Whether term ``j`` holds its argument fixed."""
-        return point.jacobian(problem, j).ones(self.space.dtype).expand(self.terms[j].K.range.shape)
-
     def _fixing(self, problem: Problem) -> list[int]:
         return [j for j in problem.nonsmooth if self.terms[j].K.identity]
 
     def _held(self, problem: Problem, point: Point) -> Tensor:
         """1 at the pixels that some term holds, else 0."""
-        fixed = [self._active(problem, point, j) for j in self._fixing(problem)]
+        fixed = [point.active(problem, j) for j in self._fixing(problem)]
         return reduce(torch.logical_or, fixed).to(self.space.dtype) if fixed else self.space.zeros()
 
     def _dims(self, j: int) -> int:
@@ -179,7 +175,7 @@ class Grid(Pointwise):
             grid = self.terms[j].K.grid
             assert grid is not None
             edge, dims = grid
-            links = self._active(problem, point, j).clone(memory_format=torch.contiguous_format)
+            links = point.active(problem, j).clone(memory_format=torch.contiguous_format)
             for axis, part in zip(range(-dims, 0), links.unbind(-dims - 1), strict=True):
                 if edge != "circular":
                     part.narrow(axis, -1, 1).zero_()
@@ -228,4 +224,4 @@ class Grid(Pointwise):
         target, eps = x, torch.finfo(x.dtype).eps
         for k in self._fixing(problem):
             target = torch.addcmul(target, held, point.slack(k))
-        return region_means(target, labels, self._dims(self.variation), held + eps)
+        return region_means(target, labels, self._dims(self.variation), held.add_(eps))
