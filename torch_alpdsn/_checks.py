@@ -1,7 +1,10 @@
 """Argument checks that operators, functions and problems share."""
 
 import numbers
+import sys
+import warnings
 from collections.abc import Collection
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,11 +14,59 @@ from torch import Tensor
 from .kernels.layout import broadcasts
 
 
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """A warning that points at the first caller outside this package and torch."""
+    ours, frame, level = (
+        (str(Path(__file__).parent), str(Path(torch.__file__).parent)),
+        sys._getframe(),
+        1,
+    )
+    while frame.f_back and frame.f_code.co_filename.startswith(ours):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def out_of_memory(error: BaseException) -> bool:
+    text = str(error).lower()
+    named = isinstance(error, MemoryError | torch.OutOfMemoryError)
+    return named or "out of memory" in text or "allocate memory" in text
+
+
+def pass_on_exhaustion(error: BaseException) -> None:
+    """Running out of memory says nothing about the code that ran into it."""
+    if out_of_memory(error):
+        raise error
+
+
+def unmasked(value: Any) -> tuple[Any, Tensor | None]:
+    """A masked array's values, with zero where they are hidden, and where that is, if anywhere."""
+    if isinstance(value, torch.masked.MaskedTensor):
+        hidden = ~value.get_mask()
+        return value.get_data().masked_fill(hidden, 0), hidden if hidden.any() else None
+    if isinstance(value, list | tuple) and any(map(np.ma.is_masked, value)):
+        value = np.ma.stack(value)
+    if np.ma.is_masked(value) and isinstance(value, np.ma.MaskedArray):
+        return value.filled(0), torch.from_numpy(np.ma.getmaskarray(value).copy())
+    return value, None
+
+
 def as_tensor(name: str, value: Any) -> Tensor:
     """A tensor as it is; arrays and lists as CPU tensors, at full precision."""
-    if isinstance(value, Tensor):
+    values, hidden = unmasked(value)
+    if hidden is not None:
+        raise ValueError(
+            f"{name} is a masked array with hidden entries, which only data may be. Fill them in, "
+            f"as with {name}.filled(0)."
+        )
+    if isinstance(value := values, Tensor):
         return value
     try:
+        if hasattr(value, "tocoo"):  # A SciPy sparse matrix.
+            entries = value.tocoo()
+            index = torch.from_numpy(np.stack([entries.row, entries.col])).long()
+            return torch.sparse_coo_tensor(
+                index, entries.data, entries.shape, device="cpu", check_invariants=True
+            )
         array = np.array(value)
         return torch.from_numpy(array.astype(array.dtype.newbyteorder("="), copy=False))
     except (TypeError, ValueError) as error:

@@ -81,6 +81,7 @@ def test_large_images_go_channel_by_channel_with_a_weight_from_a_crop(tmp_path, 
     ) + 0.005 * np.random.default_rng(0).standard_normal(truth.shape)
     monkeypatch.setattr(photographs, "_SPLIT_PIXELS", 100)
     monkeypatch.setattr(photographs, "_WEIGHT_CROP", 28)
+    monkeypatch.setattr(photographs, "_CROPPED_PIXELS", 100)
     assert (
         gain(
             truth,

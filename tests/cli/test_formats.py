@@ -1,5 +1,9 @@
 """With weight 0, denoising changes nothing, so each file must come back as it went in."""
 
+import shutil
+import struct
+from pathlib import Path
+
 import h5py
 import imagecodecs
 import numpy as np
@@ -7,9 +11,12 @@ import pydicom
 import pytest
 import scipy.io
 import tifffile
-from PIL import Image, ImageOps
+import torch
+from PIL import Image, ImageOps, PngImagePlugin
 
 from tests.cli.support import pixels, report, run
+from torch_alpdsn import operators as op
+from torch_alpdsn.io import tiff
 
 
 def round_trip(path, name=None, *options):
@@ -183,3 +190,144 @@ def test_a_vast_image_is_refused_from_its_header(tmp_path):
         )
     assert run("denoise", tmp_path / "vast.npy", "-o", tmp_path / "out") == 1
     assert "10,000,000,000 pixels" in report(tmp_path / "out")[0]["message"]
+
+
+def test_a_link_leads_to_the_data_and_not_to_the_flat_field(tmp_path):
+    data, scan = pixels(6, 7, dtype=np.uint16), tmp_path / "scan.nxs"
+    with h5py.File(tmp_path / "raw.h5", "w") as file:
+        file["frames"] = data
+    with h5py.File(scan, "w") as file:
+        file["entry/flat/data"], file["entry/loop"] = 0 * data, h5py.SoftLink("/entry")
+        file["entry/data/data"] = h5py.ExternalLink("raw.h5", "frames")
+        file["entry/data"].attrs["NX_class"] = "NXdata"
+    with h5py.File(round_trip(scan)) as file:
+        np.testing.assert_array_equal(file["entry/data/data"], data)
+    assert run("denoise", scan, "-o", tmp_path / "raw.h5") == 2
+    (tmp_path / "raw.h5").unlink()
+    assert run("denoise", scan, "-o", tmp_path / "again") == 1
+    assert "raw.h5, which is missing" in report(tmp_path / "again")[0]["message"]
+
+
+def test_a_virtual_dataset_is_read_only_if_its_parts_are_there(tmp_path):
+    data, layout = pixels(6, 7), h5py.VirtualLayout((6, 7), np.uint8)
+    write_h5(tmp_path / "part.h5", data)
+    layout[:] = h5py.VirtualSource("part.h5", "scan/pixels", (6, 7))
+    with h5py.File(tmp_path / "whole.h5", "w") as file:
+        file.create_virtual_dataset("scan/pixels", layout).attrs["units"] = "counts"
+    with h5py.File(round_trip(tmp_path / "whole.h5")) as file:
+        np.testing.assert_array_equal(file["scan/pixels"], data)
+        assert file["scan/pixels"].attrs["units"] == "counts"
+    (tmp_path / "part.h5").unlink()
+    assert run("denoise", tmp_path / "whole.h5", "-o", tmp_path / "again") == 1
+
+
+@pytest.mark.parametrize("options", [{}, {"imagej": True}])
+def test_images_without_a_page_of_their_own(tmp_path, options):
+    stack = pixels(4, 6, 7)
+    tifffile.imwrite(tmp_path / "t.tif", stack, truncate=True, photometric="minisblack", **options)
+    np.testing.assert_array_equal(tifffile.imread(round_trip(tmp_path / "t.tif")), stack)
+
+
+def test_hyperstacks_keep_their_axes_and_calibration(tmp_path):
+    stack, axes = pixels(2, 3, 2, 6, 7, dtype=np.uint16), {"axes": "TZCYX"}
+    scale = {"spacing": 0.5, "unit": "um", "finterval": 2}
+    tifffile.imwrite(
+        tmp_path / "j.tif", stack, imagej=True, resolution=(8, 4), metadata=axes | scale
+    )
+    with tifffile.TiffFile(round_trip(tmp_path / "j.tif", None, "--volume")) as file:
+        assert file.series[0].axes == "TZCYX" and file.pages[0].resolution == (8, 4)
+        assert scale.items() <= file.imagej_metadata.items()
+        np.testing.assert_array_equal(file.asarray(), stack)
+    sizes = {"PhysicalSizeX": 0.1, "PhysicalSizeY": 0.1, "PhysicalSizeZ": 0.4}
+    names = {"Channel": {"Name": ["DAPI", "GFP"]}}
+    tifffile.imwrite(tmp_path / "o.ome.tif", stack, metadata=axes | sizes | names)
+    with tifffile.TiffFile(round_trip(tmp_path / "o.ome.tif")) as file:
+        found = tifffile.xml2dict(file.ome_metadata)["OME"]["Image"]["Pixels"]
+        assert {key: found[key] for key in sizes} == pytest.approx(sizes)
+        assert file.series[0].axes == "TZCYX" and found["Channel"][1]["Name"] == "GFP"
+        np.testing.assert_array_equal(file.asarray(), stack)
+
+
+def test_a_georeference_is_kept(tmp_path):
+    tags = [
+        (33550, "d", 3, (30.0, 30.0, 0.0)),
+        (34735, "H", 4, (1, 1, 0, 0)),
+        (34737, "s", 0, "WGS 84|"),
+    ]
+    tifffile.imwrite(tmp_path / "g.tif", pixels(6, 7), extratags=tags, resolution=(300, 150))
+    with tifffile.TiffFile(round_trip(tmp_path / "g.tif")) as file:
+        assert [file.pages[0].tags[tag[0]].value for tag in tags] == [tag[3] for tag in tags]
+        assert file.pages[0].resolution == (300, 150)
+
+
+@pytest.mark.skipif(not tiff._packs(), reason="this imagecodecs cannot write 12 bits")
+def test_twelve_bits_stay_twelve(tmp_path):
+    values = pixels(6, 8, dtype=np.uint16) // 16
+    tifffile.imwrite(tmp_path / "d.tif", values, bitspersample=12)
+    with tifffile.TiffFile(round_trip(tmp_path / "d.tif")) as file:
+        assert file.pages[0].bitspersample == 12
+        np.testing.assert_array_equal(file.asarray(), values)
+
+
+@pytest.mark.parametrize("dtype", [np.uint8, np.uint16])
+def test_png_keeps_its_colour_space_size_and_transparency(tmp_path, dtype):
+    values, info = pixels(6, 7, dtype=dtype), PngImagePlugin.PngInfo()
+    info.add(b"gAMA", struct.pack(">I", 45455))
+    info.add(b"cHRM", struct.pack(">8I", *range(10000, 90000, 10000)))
+    options = {"pnginfo": info, "dpi": (300, 200), "transparency": int(values[0, 0])}
+    Image.fromarray(values).save(tmp_path / "p.png", **options)
+    out, given = round_trip(tmp_path / "p.png"), Image.open(tmp_path / "p.png").info
+    assert all(Image.open(out).info[key] == given[key] for key in ("gamma", "chromaticity", "dpi"))
+    found = imagecodecs.png_decode(out.read_bytes())
+    np.testing.assert_array_equal(found[..., 0], values)
+    np.testing.assert_array_equal(found[..., 1] == 0, values == values[0, 0])
+
+
+@pytest.mark.parametrize("name", ["s.im", "/s/im"])
+def test_matlab_structs(tmp_path, name):
+    values = pixels(6, 7, dtype=np.float64)
+    scipy.io.savemat(tmp_path / "s.mat", {"s": {"im": values, "other": 2 * values, "note": "x"}})
+    for options in (("--key", name), ()):
+        out, source = (
+            tmp_path / f"{len(options)}.mat",
+            f"{tmp_path}/s.mat" + f":{name}" * (not options),
+        )
+        assert run("denoise", source, "-o", out, "--weight", 0, *options) == 0
+        np.testing.assert_allclose(scipy.io.loadmat(out, simplify_cells=True)["s"]["im"], values)
+
+
+def test_matlab_7_3_comes_back_as_such(tmp_path):
+    values, path = pixels(6, 7, dtype=np.float32), tmp_path / "m.mat"
+    with h5py.File(path, "w", userblock_size=512) as file:
+        file["im"] = values.T
+        file["im"].attrs["MATLAB_class"] = np.bytes_("single")
+    assert scipy.io.matlab.matfile_version(round_trip(path))[0] == 2
+    with h5py.File(tmp_path / "out" / "m.mat") as file:
+        np.testing.assert_allclose(file["im"][()].T, values, rtol=1e-6)
+        assert file["im"].attrs["MATLAB_class"] == b"single"
+
+
+@pytest.mark.parametrize(
+    ("name", "twin"),
+    [("MR_small_jpeg_ls_lossless", "MR_small"), ("SC_rgb_jpeg_gdcm", "SC_rgb_rle")],
+)
+def test_compressed_dicom_and_its_spacing(tmp_path, name, twin):
+    """The samples ship with pydicom."""
+    folder = Path(pydicom.__file__).parent / "data" / "test_files"
+    expected = pydicom.dcmread(folder / f"{twin}.dcm")
+    with tifffile.TiffFile(
+        round_trip(shutil.copy(folder / f"{name}.dcm", tmp_path / "c.dcm"), "c.tif")
+    ) as file:
+        np.testing.assert_array_equal(file.asarray(), expected.pixel_array)
+        assert 10 / file.pages[0].resolution[0] == pytest.approx(expected.PixelSpacing[1])
+
+
+def test_every_file_option_takes_a_name(tmp_path):
+    scan = op.Radon(12, np.arange(0, 180, 10.0), 12)
+    counts = 900 * np.exp(-scan(torch.full((1, 12, 12), 0.05, dtype=torch.float64))[0].numpy())
+    np.savez(tmp_path / "s.npz", raw=counts, white=np.full((2, 12), 900), theta=scan.angles)
+    path, out = tmp_path / "s.npz", tmp_path / "o.npy"
+    options = "--angles", f"{path}:theta", "--flat", f"{path}:white", "--weight", 0.01
+    assert run("ct", f"{path}:raw", "-o", out, *options, "--center-offset", 0) == 0
+    np.testing.assert_allclose(np.load(out), 0.05, atol=1e-3)
+    assert report(tmp_path)[0]["input"].endswith("s.npz:raw")

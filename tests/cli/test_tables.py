@@ -3,10 +3,17 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torch_alpdsn.cli.errors import FileError
-from torch_alpdsn.cli.tables import read_matrix, read_vector
+from torch_alpdsn.io import FileError, Source, tables
 
 KERNEL = np.array([[0.05, 0.125, 0], [-0.5, 1, 2.5e-7]])
+
+
+def read_matrix(path):
+    return tables.read_matrix(Source(path))
+
+
+def read_vector(path):
+    return tables.read_vector(Source(path))
 
 
 @given(
@@ -38,6 +45,10 @@ def test_any_dialect_reads_the_same(tmp_path_factory, encoding, style, end, head
         "0°\n2.5°\n5°",
         "view,angle\n1,0\n2,2.5\n3,5",
         "theta;dose\n0;7\n2,5;7\n5;7",
+        "file,angle\nimg_001.tif,0\nimg_002.tif,2.5\nimg_003.tif,5",
+        "a.tif 0\nb.tif 2.5\nc.tif 5",
+        "view;name;Winkel\n1;scan 1;0\n2;scan 2;2,5\n3;scan 3;5",
+        '0,"one, two"\n2.5,"b"\n5,"c"',
     ],
 )
 def test_angles(tmp_path, text):
@@ -64,3 +75,12 @@ def test_doubt_is_an_error(tmp_path, text, cause):
     (tmp_path / "angles.txt").write_text(text)
     with pytest.raises(FileError, match=cause):
         read_vector(tmp_path / "angles.txt")
+
+
+def test_an_index_alone_draws_a_warning(tmp_path, recwarn):
+    for header, count in (("angle", 40), ("", 180)):
+        (tmp_path / "a.txt").write_text("\n".join(map(str, [header, *range(count)])))
+        assert len(read_vector(tmp_path / "a.txt")) == count and not recwarn
+    (tmp_path / "a.txt").write_text("view\n1\n2\n3\n4")
+    with pytest.warns(UserWarning, match="looks like an index"):
+        read_vector(tmp_path / "a.txt")

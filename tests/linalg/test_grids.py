@@ -32,7 +32,7 @@ def test_declared_spectra_are_exact(size, padding):
 def test_whole_cosines_diagonalise_a_reflecting_blur(size):
     x, blur = randn(1, 1, *size), op.Blur.gaussian(1.0, 3)
     basis = basis_for("reflect", Space.of(x), 2)
-    response = next(basis.responses(blur.kernel.to(x), (1, 1)))
+    response = next(basis.responses(blur.kernel.to(x), (1, 1)))[1]
     assert relative(blur(basis.synthesize(x)), basis.synthesize(response * x)) < 1e-12
 
 

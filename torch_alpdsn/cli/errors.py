@@ -1,9 +1,5 @@
-"""The two ways in which a command fails."""
+"""How a command fails as a whole. For one file, see io/source.py."""
 
 
 class UsageError(Exception):
     """The command as a whole cannot run."""
-
-
-class FileError(Exception):
-    """One file cannot be restored; the others go on."""

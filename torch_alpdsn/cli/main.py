@@ -10,11 +10,11 @@ from pathlib import Path
 from typing import Any
 
 from .. import __version__
+from ..io import MAX_PIXELS
 from ..kernels import native
 from ..operators.blur import PADDINGS
 from . import cluster
 from .errors import UsageError
-from .formats.document import MAX_PIXELS
 from .photographs import Deblur, Denoise, Inpaint
 from .resonance import Resonance
 from .runner import Runner
@@ -74,7 +74,12 @@ def _file_command(
     parser = _command(commands, name, summary)
     parser.set_defaults(task=task)
     add = parser.add_argument
-    add("inputs", nargs="+", type=Path, metavar="INPUT", help="files, or folders to search")
+    add(
+        "inputs",
+        nargs="+",
+        metavar="INPUT",
+        help="files, FILE:NAME for one array, or folders to search",
+    )
     add(
         "-o",
         "--output",

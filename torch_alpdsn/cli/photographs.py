@@ -2,19 +2,18 @@
 
 import dataclasses
 from argparse import Namespace
-from pathlib import Path
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..io import Array, FileError, Source, only, tables
 from ..operators import Blur, Mask, gaussian_kernel
 from ..problems.complete import complete
-from . import formats, tables
-from .errors import FileError, UsageError
-from .formats.document import Document
-from .tasks import Loaded, Sample, Solved, Task, per_sample, value_range, with_pixels, worst
+from .errors import UsageError
+from .tasks import Loaded, Sample, Solved, Task, per_sample, stored_as, value_range, worst
 
 # Above this many pixels, the weight is chosen on a central square of this side.
 _CROPPED_PIXELS, _WEIGHT_CROP = 2**20, 384
@@ -24,33 +23,40 @@ _SPLIT_PIXELS = 2**21
 _INPAINTING_WEIGHT = 0.003
 
 
-class Denoise(Task):
+class _Pictures(Task):
+    """A command whose output has the form of its input."""
+
+    def sample(self, array: Array, pixels: np.ndarray, *aside: Tensor) -> Sample:
+        return Sample(
+            self.tensor(pixels), self.bounds(value_range(array)), aside, pixels.itemsize == 1
+        )
+
+    def loaded(
+        self, parts: list[tuple[Array, np.ndarray | None]], tail: str, samples: Iterable[Sample]
+    ) -> Loaded:
+        """``parts`` are the arrays with their alpha, and the samples have the axes ``tail``."""
+
+        def finish(solutions: list[np.ndarray]) -> list[Array]:
+            left, arrays = iter(solutions), []
+            for array, alpha in parts:
+                stack = np.stack([stored_as(next(left), array) for _ in array.stacked(tail)])
+                arrays.append(array.unstacked(stack, tail).with_alpha(alpha))
+            return arrays
+
+        return Loaded(list(samples), finish)
+
+
+class Denoise(_Pictures):
     blur: Blur | None = None
     tolerances: tuple[float | None, float | None] = (2e-3, 5e-3)
 
-    def load(self, path: Path) -> Loaded:
-        document = formats.read(path, self.limits)
-        pages = [page.pixels for page in document.pages]
-        if not self.arguments.volume:
-            samples = [
-                Sample(
-                    self.tensor(page),
-                    self.bounds(value_range(page.dtype)),
-                    coarse=page.itemsize == 1,
-                )
-                for page in pages
-            ]
-            return Loaded(samples, lambda solutions: with_pixels(document, solutions))
-        if len({page.shape for page in pages}) > 1:
-            raise FileError("its pages differ in size, so they form no volume. Leave out --volume.")
-        sample = Sample(
-            self.tensor(np.stack(pages, 1)),
-            self.bounds(value_range(pages[0].dtype)),
-            coarse=pages[0].itemsize == 1,
-        )
-        return Loaded(
-            [sample], lambda solutions: with_pixels(document, list(solutions[0].swapaxes(0, 1)))
-        )
+    def load(self, source: Source) -> Loaded:
+        arrays, tail = self.read(source), "SYX"
+        if self.arguments.volume:
+            tail = f"S{only(arrays, 'They form no volume, so leave out --volume.').depth_axis()}YX"
+        parts = [array.opaque() for array in arrays]
+        samples = (self.sample(array, x) for array, _ in parts for x in array.stacked(tail))
+        return self.loaded(parts, tail, samples)
 
     def solve(self, data: Tensor, setting: Any, *aside: Tensor) -> list[Solved]:
         weight, (height, width) = self.arguments.weight, data.shape[-2:]
@@ -63,9 +69,14 @@ class Denoise(Task):
         if height * width < _SPLIT_PIXELS or self.arguments.prior == "coupled":
             result = self.restore(data, self.blur, setting, weight)
             return per_sample(result, result.weight)
+        if isinstance(weight, str):
+            weight = self.restore(data, self.blur, setting, max_iter=0).weight
         channels = [
-            per_sample(self.restore(c, self.blur, setting, weight), weight)
-            for c in data.split(1, 1)
+            per_sample(
+                self.restore(c, self.blur, setting, weight, **self.options(data.shape[1] - k)),
+                weight,
+            )
+            for k, c in enumerate(data.split(1, 1))
         ]
         return [
             dataclasses.replace(worst(parts), x=np.concatenate([part.x for part in parts]))
@@ -102,7 +113,7 @@ class Deblur(Denoise):
         return solved
 
 
-class Inpaint(Task):
+class Inpaint(_Pictures):
     file_options = ("mask",)
 
     def __init__(self, arguments: Namespace, device: torch.device) -> None:
@@ -113,41 +124,37 @@ class Inpaint(Task):
             mask = (mask > np.nanmax(mask) / 2) != arguments.invert_mask
         self.mask: np.ndarray | None = mask
 
-    def _known(self, document: Document) -> list[np.ndarray]:
-        masks = []
-        for page in document.pages:
-            if page.pixels.dtype.kind == "c":
+    def _known(self, pixels: np.ndarray, alpha: np.ndarray | None) -> np.ndarray:
+        """Where transparency marks the gaps, they become opaque in ``alpha``."""
+        if pixels.dtype.kind == "c":
+            raise FileError("it is complex. Inpaint its real and imaginary parts as two channels.")
+        known = ~np.isnan(pixels)
+        if self.mask is not None:
+            if self.mask.shape not in (known.shape, known.shape[1:]):
                 raise FileError(
-                    "it is complex. Inpaint its real and imaginary parts as two channels."
+                    f"its shape is {known.shape}, but that of --mask is {self.mask.shape}."
                 )
-            known = ~np.isnan(page.pixels)
-            if self.mask is not None:
-                if self.mask.shape not in (known.shape, known.shape[1:]):
-                    raise FileError(
-                        f"its shape is {known.shape}, but that of --mask is {self.mask.shape}."
-                    )
-                known &= self.mask
-            elif known.all() and page.alpha is not None and not page.alpha.all():
-                known &= page.alpha > 0
-                page.alpha = np.where(page.alpha > 0, page.alpha, page.alpha.max())
-            masks.append(known)
-        if self.mask is None and all(known.all() for known in masks):
+            known &= self.mask
+        elif known.all() and alpha is not None:
+            known &= alpha > 0
+            alpha[alpha == 0] = alpha.max()
+        return known
+
+    def load(self, source: Source) -> Loaded:
+        opaque = (array.opaque() for array in self.read(source))
+        parts = [(array, None if alpha is None else alpha.copy()) for array, alpha in opaque]
+        samples = [
+            self.sample(
+                array, x, torch.from_numpy(self._known(x, None if alpha is None else alpha[k]))
+            )
+            for array, alpha in parts
+            for k, x in enumerate(array.stacked())
+        ]
+        if self.mask is None and all(sample.aside[0].all() for sample in samples):
             raise FileError(
                 "nothing in it is marked as missing. Give --mask, or mark gaps with NaN or alpha 0."
             )
-        return masks
-
-    def load(self, path: Path) -> Loaded:
-        document = formats.read(path, self.limits)
-        samples = [
-            Sample(
-                self.tensor(page.pixels),
-                self.bounds(value_range(page.pixels.dtype)),
-                (torch.from_numpy(known),),
-            )
-            for page, known in zip(document.pages, self._known(document), strict=True)
-        ]
-        return Loaded(samples, lambda solutions: with_pixels(document, solutions))
+        return self.loaded(parts, "SYX", samples)
 
     def solve(self, data: Tensor, setting: Any, *aside: Tensor) -> list[Solved]:
         (known,), weight = aside, None if self.arguments.weight == "auto" else self.arguments.weight

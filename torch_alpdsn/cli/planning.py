@@ -8,9 +8,9 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from . import formats
-from .errors import FileError, UsageError
-from .formats.document import Header, Limits
+from .. import io
+from ..io import FileError, Header, Source
+from .errors import UsageError
 from .storage import Entry, fingerprint
 
 PLOT_SUFFIX = ".plot.png"
@@ -20,9 +20,11 @@ PLOT_SUFFIX = ".plot.png"
 class Item:
     """One input file."""
 
-    source: Path
+    source: Source
     #: Its path below the folder that it was found in.
     relative: Path
+    #: Whether it was given as FILE:NAME.
+    named: bool = False
     header: Header | None = None
     error: str | None = None
     output: Path = Path()
@@ -30,7 +32,9 @@ class Item:
 
     @property
     def key(self) -> str:
-        return str(self.source.resolve())
+        """Its name in the report. ``--key`` is part of the settings, not of this."""
+        path = self.source.path.resolve()
+        return str(Source(path, self.source.name) if self.named else path)
 
 
 def _walk(folder: Path, out: Path) -> Iterator[Path]:
@@ -45,15 +49,20 @@ def _walk(folder: Path, out: Path) -> Iterator[Path]:
 
 
 def discover(
-    inputs: Sequence[Path], out: Path, helpers: Sequence[Path]
+    inputs: Sequence[str], out: Path, helpers: Sequence[Source], key: str | None
 ) -> tuple[list[Item], list[Path]]:
     """The files to restore, and the stray files in folders that are no images."""
-    items: dict[Path, Item] = {}
-    strays, apart = [], {path.resolve() for path in helpers}
-    for given in inputs:
+    items: dict[str, Item] = {}
+    strays, apart = [], {source.path.resolve() for source in helpers if not source.name}
+
+    def add(path: Path, relative: Path, name: str | None = None) -> None:
+        container = io.kind_of(path) == "containers"
+        item = Item(Source(path, name or (key if container else None)), relative, bool(name))
+        items.setdefault(item.key, item)
+
+    for given, name in (vars(Source.parse(text)).values() for text in inputs):
         if not given.is_dir():
-            missing = None if given.is_file() else "there is no such file."
-            items.setdefault(given.resolve(), Item(given, Path(given.name), error=missing))
+            add(given, Path(given.name), name)
             continue
         if given.resolve() == out.resolve():
             raise UsageError(
@@ -61,17 +70,17 @@ def discover(
                 "overwritten. Choose another folder."
             )
         for path in _walk(given, out.resolve()):
-            if not path.is_file() or formats.kind_of(path) is None:
+            if not path.is_file() or io.kind_of(path) is None:
                 strays.append(path)
             elif path.resolve() not in apart:
-                items.setdefault(path.resolve(), Item(path, path.relative_to(given)))
+                add(path, path.relative_to(given))
     return list(items.values()), strays
 
 
-def inspect(items: list[Item], limits: Limits) -> None:
-    for item in (item for item in items if item.error is None):
+def inspect(items: list[Item], most: int) -> None:
+    for item in items:
         try:
-            item.header = formats.peek(item.source, limits)
+            item.header = io.peek(item.source, most)
         except FileError as error:
             item.error = str(error)
 
@@ -121,11 +130,13 @@ def assign_outputs(
         item.output = folder / name
 
 
-def protect_inputs(items: list[Item], helpers: Sequence[Path]) -> None:
+def protect_inputs(items: list[Item], helpers: Sequence[Source]) -> None:
     def identity(path: Path) -> tuple[int, int] | None:
         return (path.stat().st_dev, path.stat().st_ino) if path.exists() else None
 
-    inputs = {identity(path) for path in (*helpers, *(item.source for item in items))} - {None}
+    paths = [source.path for source in (*helpers, *(item.source for item in items))]
+    paths += [path for item in items if item.header for path in item.header.linked]
+    inputs = set(map(identity, paths)) - {None}
     for item in (item for item in items if item.header):
         for path in (item.output, Path(f"{item.output}{PLOT_SUFFIX}")):
             if identity(path) in inputs:
@@ -140,7 +151,7 @@ def mark_done(
         item.done = (
             entry.get("status") == "converged"
             and entry.get("settings") == settings
-            and entry.get("input_stamp") == fingerprint(item.source)
+            and entry.get("input_stamp") == fingerprint(item.source.path)
             and folder / entry["output"] == item.output
             and written is not None
             and entry.get("output_bytes") == written[0]

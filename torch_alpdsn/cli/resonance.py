@@ -1,17 +1,14 @@
 """``mri``: undersampled k-space in, images out."""
 
 from argparse import Namespace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..io import Array, FileError, Source, only
 from ..operators import MaskedFourier
-from . import formats
-from .errors import FileError
-from .formats.document import Document, Page, to_array
 from .tasks import Loaded, Sample, Solved, Task, per_sample
 
 
@@ -48,9 +45,9 @@ class Resonance(Task):
             array, maps = np.moveaxis(array, -1, -3), np.moveaxis(maps, -1, 0)
         return array.reshape(-1, *maps.shape), maps
 
-    def load(self, path: Path) -> Loaded:
-        document = formats.read(path, self.limits)
-        array = _complex(to_array(document))
+    def load(self, source: Source) -> Loaded:
+        stored = only(self.read(source), "Store each scan in a file of its own.")
+        array = _complex(stored.values)
         if array.dtype.kind != "c":
             raise FileError(
                 "it is real, and k-space is complex. Store complex numbers, or "
@@ -80,16 +77,13 @@ class Resonance(Task):
             Sample(k, centered, (torch.from_numpy(m.copy()), *coils))
             for k, m in zip(data, sampled, strict=True)
         ]
-        extras = {
-            "key": document.extras.get("key"),
-            "layout": (array.ndim - (maps is not None), False),
-        }
+        meta = {key: stored.meta[key] for key in ("name", "matlab") if key in stored.meta}
 
-        def finish(solutions: list[np.ndarray]) -> Document:
-            images = [x.astype(array.dtype.newbyteorder("=")) for x in solutions]
-            return Document(
-                [Page(np.abs(x) if self.arguments.magnitude else x) for x in images], extras
-            )
+        def finish(solutions: list[np.ndarray]) -> list[Array]:
+            images = np.concatenate(solutions).astype(array.dtype.newbyteorder("="))
+            images = np.abs(images) if self.arguments.magnitude else images
+            single = array.ndim - (maps is not None) == 2
+            return [Array(images[0] if single else images, "YX" if single else "ZYX", meta=meta)]
 
         return Loaded(samples, finish)
 

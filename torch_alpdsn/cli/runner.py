@@ -14,11 +14,13 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
+from .. import io
+from .._checks import out_of_memory
+from ..io import FileError, Header
 from ..solvers.result import ConvergenceWarning, Status
-from . import formats, planning
+from . import planning
 from .cluster import Cluster
-from .errors import FileError, UsageError
-from .formats.document import Header
+from .errors import UsageError
 from .planning import Item
 from .storage import Entry, Report, fingerprint, remove_drafts, write_atomically
 from .tasks import Loaded, Sample, Solved, Task, worst
@@ -44,15 +46,6 @@ _INCIDENTAL = (
 )
 
 
-def _out_of_memory(error: BaseException) -> bool:
-    text = str(error).lower()
-    return (
-        isinstance(error, MemoryError | torch.OutOfMemoryError)
-        or "out of memory" in text
-        or "allocate memory" in text
-    )
-
-
 @dataclass
 class _Open:
     """A file that is being restored."""
@@ -69,48 +62,49 @@ class Runner:
         self.task, self.cluster, self.arguments = task, cluster, task.arguments
         out, inputs = self.arguments.output, self.arguments.inputs
         #: Whether -o names the one output file rather than a folder.
-        self.single = out.suffix.lower() in formats.WRITABLE and not out.is_dir()
-        if self.single and (len(inputs) > 1 or inputs[0].is_dir()):
+        self.single = out.suffix.lower() in io.WRITABLE and not out.is_dir()
+        if self.single and (len(inputs) > 1 or Path(inputs[0]).is_dir()):
             raise UsageError(
                 f"-o {out} names one file, but there are several inputs. Name a folder."
             )
         if out.suffix.lower() in (".jpg", ".jpeg", ".dcm") and not out.is_dir():
             raise UsageError(
-                f"-o {out}: that format is not written. Use one of {' '.join(formats.WRITABLE)}."
+                f"-o {out}: that format is not written. Use one of {' '.join(io.WRITABLE)}."
             )
         self.folder = out.parent if self.single else out
         self.report, self.counts = Report(self.folder, cluster.rank), Counter[str]()
-        self.largest = self.arguments.batch_size or _LARGEST_BATCH
+        #: By the values of a sample, the batch size at which memory did not run out.
+        self.proven: dict[int, int] = {}
         settings = {
             name: value for name, value in vars(self.arguments).items() if name not in _INCIDENTAL
         }
-        for name in task.file_options:
-            if settings[name] is not None and Path(settings[name]).is_file():
-                with open(settings[name], "rb") as file:
-                    settings[name] = hashlib.file_digest(file, "sha256").hexdigest()
+        for name, source in task.helpers.items():
+            with source.path.open("rb") as file:
+                digest = hashlib.file_digest(file, "sha256").hexdigest()
+            settings[name] = f"{digest}:{source.name}" if source.name else digest
         self.settings = hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[
             :16
         ]
 
     def _fitting(self, values: int) -> int:
         """How many samples of this size to solve at once."""
-        if self.arguments.batch_size:
-            return self.largest
-        budget = _CPU_BATCH_VALUES
-        if self.task.device.type == "cuda":
-            budget = (
-                torch.cuda.get_device_properties(self.task.device).total_memory // _BYTES_PER_VALUE
-            )
-        return max(1, min(self.largest, budget // values))
+        budget, device = _CPU_BATCH_VALUES, self.task.device
+        if device.type == "cuda":
+            cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+            budget = (torch.cuda.mem_get_info(device)[0] + cached) // _BYTES_PER_VALUE
+        size = self.arguments.batch_size or max(1, min(_LARGEST_BATCH, budget // values))
+        return min(size, self.proven.get(values, size))
 
     def _plan(self) -> list[list[Item]]:
-        arguments, helpers = self.arguments, self.task.helpers
-        items, strays = planning.discover(arguments.inputs, arguments.output, helpers)
+        arguments, helpers = self.arguments, list(self.task.helpers.values())
+        items, strays = planning.discover(
+            arguments.inputs, arguments.output, helpers, arguments.key
+        )
         for path in strays:
             self._say(f"{path}: not an image, ignored")
         if not items:
-            raise UsageError("The inputs hold no images. See docs/command-line.md for the formats.")
-        planning.inspect(items, self.task.limits)
+            raise UsageError("The inputs hold no images. See docs/command-line.md for the io.")
+        planning.inspect(items, arguments.max_pixels)
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
             earlier = self.report.merge()
@@ -160,7 +154,7 @@ class Runner:
                 for k in range(0, len(samples), size)
                 for one in self._solve(samples[k : k + size])
             ]
-        self.task.tol = self.task.tolerance(samples[0])
+        self.task.begin(samples[0])
         try:
             columns = zip(*((sample.data, *sample.aside) for sample in samples), strict=True)
             data, *aside = (torch.stack(column).to(self.task.device) for column in columns)
@@ -168,7 +162,7 @@ class Runner:
                 warnings.simplefilter("ignore", ConvergenceWarning)
                 return list(self.task.solve(data, samples[0].setting, *aside))
         except (RuntimeError, MemoryError, ValueError, TypeError) as error:
-            exhausted = _out_of_memory(error)
+            exhausted = out_of_memory(error)
             reason = (
                 "it does not fit in memory. Try --device cpu."
                 if exhausted
@@ -178,8 +172,8 @@ class Runner:
             return [FileError(reason)]
         half = len(samples) // 2
         if exhausted:
-            self.largest = half
-            self._say(f"Out of memory; the batch size is now {half}.")
+            self.proven[samples[0].data.numel()] = half
+            self._say(f"Out of memory; images of this size now go {half} at a time.")
         return self._solve(samples[:half]) + self._solve(samples[half:])
 
     def _save(self, file: _Open) -> None:
@@ -190,7 +184,7 @@ class Runner:
             if outcome.status.failed:
                 raise FileError(f"its status is {outcome.status}")
             solved.append(outcome)
-        data = formats.encode(file.loaded.finish([one.x for one in solved]), item.output.suffix)
+        data = io.encode(file.loaded.finish([one.x for one in solved]), item.output.suffix)
         write_atomically(item.output, data)
         if self.arguments.plot:
             from . import plots
@@ -231,7 +225,9 @@ class Runner:
         files, groups = [], defaultdict(list)
         for item in batch:
             try:
-                files.append(_Open(item, fingerprint(item.source), self.task.load(item.source)))
+                files.append(
+                    _Open(item, fingerprint(item.source.path), self.task.load(item.source))
+                )
             except (FileError, MemoryError) as error:
                 self._fail(item, str(error) or "it does not fit in memory.")
                 continue

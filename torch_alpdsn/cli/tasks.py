@@ -1,24 +1,23 @@
 """What the commands have in common: a file becomes samples, and solved samples a file."""
 
-import dataclasses
 from abc import ABC, abstractmethod
 from argparse import Namespace
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .. import io
+from ..io import Array, FileError, Header, Source
 from ..operators import Wavelet
 from ..problems.common import DEFAULT_TOL
 from ..problems.restore import restore
+from ..solvers.method import Clock
 from ..solvers.result import Result, Status
-from . import formats
-from .errors import FileError, UsageError
-from .formats.document import Document, Header, Limits
+from .errors import UsageError
 
 # Below this tolerance, float32 cannot be relied on.
 _SINGLE_TOL = 2e-5
@@ -42,7 +41,7 @@ class Loaded:
     """A file's samples, and how to turn their solutions into the output."""
 
     samples: list[Sample]
-    finish: Callable[[list[np.ndarray]], Document]
+    finish: Callable[[list[np.ndarray]], list[Array]]
 
 
 @dataclass
@@ -86,8 +85,10 @@ def per_sample(result: Result, weight: Any) -> list[Solved]:
     ]
 
 
-def stored_as(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
+def stored_as(values: np.ndarray, like: Array) -> np.ndarray:
     """A solution in a file's own dtype, on the same scale."""
+    dtype = like.values.dtype
+    values = np.minimum(values, 2**like.bits - 1) if like.bits else values
     if dtype.kind == "b":
         return values > 0.5
     if dtype.kind in "iu":
@@ -111,28 +112,32 @@ class Task(ABC):
 
     def __init__(self, arguments: Namespace, device: torch.device) -> None:
         self.arguments, self.device = arguments, device
-        self.limits = Limits(arguments.max_pixels, arguments.key)
+        self.clock = Clock(None)
 
     @property
-    def helpers(self) -> list[Path]:
-        given = (getattr(self.arguments, name) for name in self.file_options)
-        return [Path(path) for path in given if path is not None and Path(path).is_file()]
+    def helpers(self) -> dict[str, Source]:
+        """The further input files, by their option."""
+        given = {name: getattr(self.arguments, name) for name in self.file_options}
+        sources = {name: Source.parse(text) for name, text in given.items() if text is not None}
+        return {name: source for name, source in sources.items() if source.path.is_file()}
 
-    def helper(self, option: str, read: Callable[[Path], T] | None = None) -> Any:
+    def helper(self, option: str, read: Callable[[Source], T] | None = None) -> Any:
         """The contents of the file that an option names, or ``None``."""
-        path = getattr(self.arguments, option)
-        if path is None:
+        if (text := getattr(self.arguments, option)) is None:
             return None
         try:
-            if not Path(path).is_file():
+            if (source := self.helpers.get(option)) is None:
                 raise FileError("there is no such file.")
-            return (
-                formats.read_array(Path(path), Limits(self.limits.max_pixels))
-                if read is None
-                else read(Path(path))
-            )
+            return read(source) if read else io.read_values(source, self.arguments.max_pixels)
         except (FileError, OSError) as error:
-            raise UsageError(f"--{option} {path}: {error}") from error
+            raise UsageError(f"--{option} {text}: {error}") from error
+
+    def read(self, source: Source) -> list[Array]:
+        return io.read(source, self.arguments.max_pixels)
+
+    def begin(self, sample: Sample) -> None:
+        """Set the tolerance of a batch like ``sample``, and start the time that it may take."""
+        self.tol, self.clock = self.tolerance(sample), Clock(self.arguments.max_time)
 
     def suffix(self, header: Header) -> str:
         return header.suffix
@@ -160,8 +165,10 @@ class Task(ABC):
         default = self.tolerances[not sample.coarse] or DEFAULT_TOL[sample.data.dtype.to_real()]
         return self.arguments.tol or default
 
-    def options(self) -> dict[str, Any]:
-        return {"tol": self.tol, "max_time": self.arguments.max_time, "compile": self.compile}
+    def options(self, parts: int = 1) -> dict[str, Any]:
+        """For the next of so many solves, which share the time that is left."""
+        left = self.clock.remaining()
+        return {"tol": self.tol, "max_time": left and left / parts, "compile": self.compile}
 
     def restore(
         self, data: Tensor, A: Any, bounds: Any, weight: Any = None, **overrides: Any
@@ -179,26 +186,18 @@ class Task(ABC):
         )
 
     @abstractmethod
-    def load(self, path: Path) -> Loaded: ...
+    def load(self, source: Source) -> Loaded: ...
 
     @abstractmethod
     def solve(self, data: Tensor, setting: Any, *aside: Tensor) -> list[Solved]:
         """Solve a batch that is on the device."""
 
 
-def with_pixels(document: Document, solutions: list[np.ndarray]) -> Document:
-    """``document`` with each page's pixels replaced, in their own dtype."""
-    pages = [
-        dataclasses.replace(page, pixels=stored_as(x, page.pixels.dtype))
-        for page, x in zip(document.pages, solutions, strict=True)
-    ]
-    return Document(pages, document.extras)
-
-
-def value_range(dtype: np.dtype) -> tuple[float | None, float | None]:
-    """The values that a file of this dtype can hold."""
-    if dtype.kind == "b":
-        return 0, 1
+def value_range(array: Array) -> tuple[float | None, float | None]:
+    """The values that its file can hold."""
+    dtype = array.values.dtype
+    if dtype.kind == "b" or array.bits:
+        return 0, 2 ** (array.bits or 1) - 1
     if dtype.kind in "iu" and dtype.itemsize <= 2:
         return np.iinfo(dtype).min, np.iinfo(dtype).max
     return (0 if dtype.kind == "u" else None), None

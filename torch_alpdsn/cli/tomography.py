@@ -3,17 +3,15 @@
 import functools
 import math
 from argparse import Namespace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..io import Array, FileError, Header, Source, only, tables
 from ..operators import FanBeam, Radon
-from . import formats, tables
-from .errors import FileError, UsageError
-from .formats.document import Document, Header, Page, to_array
+from .errors import UsageError
 from .tasks import Loaded, Sample, Solved, Task, per_sample
 
 # Transmission is cut off here, as counts at or below the dark field have no logarithm.
@@ -26,7 +24,7 @@ class _Angles:
     def __init__(self, task: Task) -> None:
         text, self.radians = task.arguments.angles, task.arguments.radians
         self.listed: np.ndarray | None = None
-        if Path(text).exists() or ":" not in text:
+        if "angles" in task.helpers or ":" not in text:
             self.listed = task.helper("angles", tables.read_vector)
             return
         try:
@@ -140,31 +138,26 @@ class Tomography(Task):
             )
         return min(fitting, key=_unevenness)
 
-    def load(self, path: Path) -> Loaded:
-        document = formats.read(path, self.limits)
-        for page in document.pages:
-            page.alpha = None
-            if len(page.pixels) == 3 and (page.pixels == page.pixels[:1]).all():
-                page.pixels = page.pixels[:1]
-        if len({page.pixels.shape for page in document.pages}) > 1:
-            raise FileError("its pages differ in size. Store each scan in a file of its own.")
-        array = to_array(document)
-        if (
-            array.ndim > 3
-            or array.dtype.kind == "c"
-            or (array.ndim == 3 and len(document.pages[0].pixels) > 1)
-        ):
+    def load(self, source: Source) -> Loaded:
+        stored = only(self.read(source), "Store each scan in a file of its own.").opaque()[0]
+        planes = stored.stacked()
+        grey = planes.shape[1] in (1, 3) and (planes == planes[:, :1]).all() | (
+            planes.shape[1] == 1
+        )
+        array = planes[0, 0] if stored.axes.replace("S", "") == "YX" else planes[:, 0]
+        if not grey or array.dtype.kind == "c" or len(stored.axes.replace("S", "")) > 3:
             raise FileError(
-                f"it holds {array.dtype} of shape {array.shape}. Give one "
+                f"it holds {array.dtype} of shape {stored.values.shape}. Give one "
                 "real sinogram, or a stack."
             )
         stack = self._oriented(array)
         data, dtype = self.tensor(stack), np.float64 if stack.dtype == np.float64 else np.float32
-        extras = {"key": document.extras.get("key"), "layout": (array.ndim, False)}
+        meta = {key: stored.meta[key] for key in ("name", "matlab") if key in stored.meta}
 
-        def finish(solutions: list[np.ndarray]) -> Document:
-            slices = np.concatenate([x.reshape(-1, 1, *x.shape[-2:]) for x in solutions])
-            return Document([Page(x.astype(dtype)) for x in slices], extras)
+        def finish(solutions: list[np.ndarray]) -> list[Array]:
+            slices = np.concatenate([x.reshape(-1, *x.shape[-2:]) for x in solutions]).astype(dtype)
+            single = array.ndim == 2
+            return [Array(slices[0] if single else slices, "YX" if single else "ZYX", meta=meta)]
 
         return Loaded(
             [Sample(data[None])] if self.arguments.volume else [Sample(s[None]) for s in data],

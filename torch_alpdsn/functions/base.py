@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from .._checks import require_broadcast
+from ..kernels.registry import followed
 from ..linalg.batch import Space, dot, norm
 from ..linalg.symmetric import Symmetric
-from .jacobians import Complement, Jacobian
-from .parameters import Parameter, scalars_like
+from .jacobians import Complement, Diagonal, Jacobian
+from .parameters import Parameter, like, scalars_like
 
 Resolved = tuple[Tensor, Jacobian]
 
@@ -45,7 +46,7 @@ class Function:
     inner: "Function | None" = None
 
     def __call__(self, u: Tensor) -> Tensor:
-        return self.value(u)
+        return self.value(u) if u.numel() else u.flatten(1).sum(1)
 
     def value(self, u: Tensor) -> Tensor:
         """``f(u)``, of shape ``(B,)``; NaN where there is no formula."""
@@ -53,10 +54,21 @@ class Function:
 
     def prox(self, u: Tensor, step: Parameter = 1.0) -> Tensor:
         """``argmin_y f(y) + |y - u|^2 / (2 step)``, for one step or one a sample."""
-        return self.resolve(u, scalars_like(step, u))[0]
+        if not u.numel():
+            return u.clone()
+        step = scalars_like(step, u)
+        y = self.resolve(u, step)[0]
+        if self.indicator:
+            # The projection of a far point carries that point's rounding; a second one has none.
+            with torch.no_grad():
+                again = self.resolve(y, step)[0]
+            y = again + (y - y.detach()).nan_to_num(0) if followed(y) else again
+        return y
 
     def jacobian(self, u: Tensor, step: Parameter = 1.0) -> Jacobian:
         """A Clarke Jacobian of ``prox`` at ``u``, as a callable."""
+        if not u.numel():
+            return Diagonal(lambda: torch.ones_like(u))
         return self.resolve(u, scalars_like(step, u))[1]
 
     def conjugate(self) -> "Function":
@@ -130,6 +142,16 @@ class Function:
         if self.inner is not None:
             yield from self.inner.tensors()
 
+    def frozen(self) -> "Function":
+        """A copy that has tensors of its own."""
+        twin = copy.copy(self)
+        for name, value in vars(self).items():
+            if isinstance(value, Tensor):
+                setattr(twin, name, value.detach().clone())
+        if self.inner is not None:
+            twin.inner = self.inner.frozen()
+        return twin
+
     def restrict(self, space: Space, samples: Tensor | None) -> "Function":
         """A copy for arguments in ``space``, which holds the given samples (or all of them)."""
         twin = copy.copy(self)
@@ -170,7 +192,9 @@ class ConvexSet(Function):
     indicator = True
 
     def value(self, u: Tensor) -> Tensor:
-        return infinite_unless(negligible(u - self.prox(u), u), u.new_zeros(len(u)))
+        return infinite_unless(
+            negligible(u - self.resolve(u, like(1.0, u))[0], u), u.new_zeros(len(u))
+        )
 
     def value_given(self, u: Tensor, subgradient: Tensor) -> Tensor:
         return u.new_zeros(len(u))

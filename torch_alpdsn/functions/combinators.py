@@ -3,11 +3,12 @@
 import copy
 from collections.abc import Callable
 
+import torch
 from torch import Tensor
 
-from ..linalg.batch import dot, ratio
+from ..linalg.batch import dot, norm, ratio
 from ..linalg.symmetric import Symmetric
-from .base import Function, Resolved
+from .base import Function, Resolved, infinite_unless, negligible
 from .parameters import Parameter, like, per_sample, real, scalars_like
 
 
@@ -38,6 +39,11 @@ class Shifted(_Wrapper):
         return u - like(self.offset, u)
 
     def value(self, u: Tensor) -> Tensor:
+        if self.indicator:  # Its rounding is that of the offset, which the inner set cannot know.
+            miss = u - self.resolve(u, like(1.0, u))[0]
+            return infinite_unless(
+                negligible(miss, u.abs() + like(self.offset, u).abs()), 0 * norm(miss)
+            )
         return self.inner.value(self._from(u))
 
     def conjugate_value(self, p: Tensor) -> Tensor:
@@ -98,7 +104,15 @@ class Scaled(_Wrapper):
 
     def resolve(self, u: Tensor, step: Tensor) -> Resolved:
         # A zero factor keeps the domain, as the limit of small factors does.
-        return self.inner.resolve(u, (step * self._factor(u)).clamp(min=1e-30))
+        return self.inner.resolve(u, step * self._factor(u) + 1e-30)
+
+    def resolve_conjugate(self, v: Tensor, step: Tensor) -> Resolved:
+        if self.indicator:
+            return self.inner.resolve_conjugate(v, step)
+        # Through the function's own map, a small factor and its slope would be lost in rounding.
+        factor = self._factor(v) + torch.finfo(v.dtype).tiny ** 0.25
+        p, jacobian = self.inner.resolve_conjugate(v / factor, step / factor)
+        return factor * p, jacobian
 
     def gradient(self, u: Tensor) -> Tensor:
         return self._factor(u) * self.inner.gradient(u)

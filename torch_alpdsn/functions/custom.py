@@ -7,7 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._checks import pass_on_exhaustion
 from ..linalg import lanczos
+from ..linalg.autograd import pullback_in_inference
 from ..linalg.batch import Apply, Space, dot, norm, spread
 from ..linalg.symmetric import Symmetric, from_action
 from .base import Function, Resolved
@@ -22,8 +24,7 @@ _LANCZOS_STEPS = 24
 def _pullback(function: Apply, u: Tensor) -> tuple[Tensor, Apply | None]:
     """``function(u)`` and its vector-Jacobian product, if autograd can follow it."""
     if torch.is_inference_mode_enabled():
-        value, pull, *_ = torch.func.vjp(function, u)
-        return value, lambda v: pull(v)[0]
+        return pullback_in_inference(function, u)
     keep_graph = torch.is_grad_enabled()
     with torch.enable_grad():
         leaf = u if keep_graph and u.requires_grad else u.detach().requires_grad_()
@@ -86,8 +87,8 @@ class _Automatic(Jacobian):
             # A proximal map is nonexpansive; autograd can break that at a kink or a zero.
             if pull is not None and (norm(pull(noise)) <= 2 * norm(noise)).all():
                 return from_action(pull, space, eps**0.5)
-        except RuntimeError:
-            pass
+        except RuntimeError as error:
+            pass_on_exhaustion(error)
         return from_action(self._differences, space, eps**0.25)
 
     @cached_property

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._checks import as_tensor
+from ..kernels.registry import followed
 
 Parameter = float | Tensor
 
@@ -62,6 +63,11 @@ def scalars_like(value: Parameter, u: Tensor) -> Tensor:
 
 
 def clip(u: Tensor, low: Parameter, high: Parameter) -> Tensor:
+    if any(map(followed, (low, high))):
+        # Where the bounds meet, minimum and maximum would share the slope between them.
+        low, high = like(low, u), like(high, u)
+        inside = torch.where((u == low) & (low == high), u.detach(), u)
+        return torch.where(u > high, high, torch.where(u < low, low, inside))
     # With tensor bounds, clamp is three times slower than these two passes.
     if isinstance(low, Tensor) or isinstance(high, Tensor):
         return torch.minimum(torch.maximum(u, like(low, u)), like(high, u))

@@ -38,7 +38,8 @@ class Simplex(ConvexSet):
         self.mass = per_sample("mass", mass)
 
     def resolve(self, u: Tensor, step: Tensor) -> Resolved:
-        y = (u - _level(u, scalars_like(self.mass, u))).relu()
+        level = _level(u, scalars_like(self.mass, u))
+        y = torch.where(u >= level, u - level, 0 * u)
         return y, _jacobian(y > 0, y.detach().sign())
 
     def conjugate_value(self, p: Tensor) -> Tensor:
@@ -55,7 +56,7 @@ class L1Ball(ConvexSet):
 
     def resolve(self, u: Tensor, step: Tensor) -> Resolved:
         level = _level(u.abs(), scalars_like(self.radius, u))
-        y = u - u.clamp(-level.relu(), level.relu())
+        y = torch.where(u.abs() >= level, u - u.sign() * level.relu(), 0 * u)
         return y, _jacobian((y != 0) | (level < 0), y.detach().sign() * (level >= 0))
 
     def conjugate_value(self, p: Tensor) -> Tensor:

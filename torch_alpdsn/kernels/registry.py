@@ -32,9 +32,9 @@ def _unobserved(x: Tensor) -> bool:
     )
 
 
-def _followed(value: Any) -> bool:
+def followed(value: Any) -> bool:
     """Whether any kind of differentiation may want a derivative in ``value``."""
-    if not isinstance(value, Tensor) or not value.is_floating_point():
+    if not isinstance(value, Tensor) or not (value.is_floating_point() or value.is_complex()):
         return False
     if value.requires_grad and torch.is_grad_enabled():
         return True
@@ -95,9 +95,9 @@ class Kernel:
             return self.definition(first, *others)
         if not torch.is_grad_enabled() and not transformed():
             return self._run(first, *others) if _unobserved(first) else self.op(first, *others)
-        if any(map(_followed, others)):
+        if any(map(followed, others)):
             return self.definition(first, *others)
-        if not _followed(first):
+        if not followed(first):
             return self.op(first, *others)
         if self.transpose is None:
             return self.definition(first, *others)

@@ -1,16 +1,17 @@
 """Fast transforms that diagonalise shift-invariant maps under each kind of image edge."""
 
+import itertools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..kernels import filtering
-from .batch import Apply, Space, spread
+from .batch import Apply, Space, add_all, spread
 
 # Up to this length a cosine transform is faster as a matrix product than through the FFT.
 _LONGEST_MATRIX_AXIS = 512
@@ -72,27 +73,32 @@ class Basis(ABC):
         gain = gain.reciprocal() if gain.requires_grad else gain.reciprocal_()
         return lambda r: self.filter(r, gain)
 
-    def responses(self, kernel: Tensor, origin: tuple[int, int]) -> Iterator[Tensor]:
-        """A 2-D kernel's products with cosines and sines: down and across, cc, ss, cs and sc."""
-        down, across = (
-            frequency[:, None] * (zero - self._range(size))
-            for frequency, size, zero in zip(
-                self.frequencies[-2:], kernel.shape[-2:], origin, strict=True
-            )
-        )
-        cos, sin = torch.cos, torch.sin
-        for first, second in ((cos, cos), (sin, sin), (cos, sin), (sin, cos)):
-            yield first(down) @ kernel @ second(across).T
+    def responses(self, kernel: Tensor, origin: Sequence[int]) -> Iterator[tuple[int, Tensor]]:
+        """A kernel's products with a cosine or a sine along each axis, after how many are sines."""
+        axes = range(-len(origin), 0)
+        angles = [
+            self.frequencies[axis][:, None] * (origin[axis] - self._range(kernel.shape[axis]))
+            for axis in axes
+        ]
+        for sines in itertools.product((0, 1), repeat=len(origin)):
+            part = kernel
+            for axis, angle, sine in zip(axes, angles, sines, strict=True):
+                wave = angle.sin() if sine else angle.cos()
+                part = (part.transpose(axis, -1) @ wave.T).transpose(axis, -1)
+            yield sum(sines), part
 
-    def power(self, kernel: Tensor, origin: tuple[int, int]) -> Tensor:
-        """A kernel's squared response: its mean over frequencies that this basis takes for one."""
-        parts = self.responses(kernel, origin)
-        if self.edge == "circular":
-            parts = iter((next(parts) - next(parts), next(parts) + next(parts)))
-        power = next(parts).square()
-        for part in parts:
-            power = power.addcmul_(part, part)
-        return power
+    def power(self, kernel: Tensor, origin: Sequence[int], even: bool = False) -> Tensor:
+        """A kernel's squared response: its mean over frequencies that this basis takes for one.
+
+        An ``even`` kernel is mirror-symmetric about its origin along each axis.
+        """
+        parts = itertools.islice(self.responses(kernel, origin), 1 if even else None)
+        if even or self.edge != "circular":
+            return add_all(part.square() for _, part in parts)
+        sums: list[Any] = [0, 0]
+        for sines, part in parts:
+            sums[sines % 2] = sums[sines % 2] + (-1) ** (sines // 2) * part
+        return sums[0].square() + sums[1].square()
 
 
 class Fourier(Basis):

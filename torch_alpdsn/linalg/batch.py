@@ -86,7 +86,7 @@ def ratio(top: Tensor, bottom: Tensor) -> Tensor:
 
 def add_all(parts: Iterable[Tensor]) -> Tensor:
     """The sum of one or more tensors, without the extra pass of ``sum``'s leading zero."""
-    first, *others = parts
+    first = next(others := iter(parts))
     for count, part in enumerate(others):
         fresh = count > 0 and first.shape == part.shape and not torch.is_grad_enabled()
         first = first.add_(part) if fresh and first.dtype == part.dtype else first + part

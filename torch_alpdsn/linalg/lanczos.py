@@ -34,6 +34,12 @@ def apply_function(matrix: Apply, g: Apply, v: Tensor, steps: int) -> Tensor:
     return (coefficients.mT @ basis).reshape(v.shape) * spread(norm(v), v)
 
 
+def least_eigenvalue(matrix: Apply, start: Tensor, steps: int = 40) -> tuple[Tensor, Tensor]:
+    """Per sample, an estimate from above of the least eigenvalue, and of the largest modulus."""
+    values = torch.linalg.eigvalsh(_tridiagonalize(matrix, start, steps)[1])
+    return values[:, 0], values.abs().amax(1)
+
+
 def largest_eigenvalue(matrix: Apply, start: Tensor, steps: int) -> Tensor:
     """Per sample, a power-method estimate from below for a positive semidefinite map."""
     for _ in range(steps):

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .batch import Apply, Space, dot, norm, spread, total
+from .sparse import SparseMatrix
 
 # A map known only by its action is written out, one call a column, up to this size.
 _LARGEST_PROBED = 400
@@ -33,6 +34,7 @@ class Symmetric:
     #: The map written out, ``(1 or B, m, m)``, where that is known.
     matrix: Tensor | None = None
     rank_one: RankOne | None = None
+    sparse: SparseMatrix | None = None
 
     def __call__(self, v: Tensor) -> Tensor:
         return self.diagonal * v if self.action is None else self.action(v)

@@ -5,6 +5,8 @@ from typing import Any
 
 from torch import Tensor
 
+from ..operators import Identity
+from ..operators.custom import as_operator, domain_shape
 from ..problems.common import entry_point
 from ..problems.complete import complete
 from ..problems.restore import Bounds, restore
@@ -68,6 +70,8 @@ class Restoration(_Layer):
         """``A`` and ``weight`` replace the layer's own for this call."""
         operator = self.A if A is None else A
         shape = tuple(b.shape)
+        if not shape[0]:
+            return self._emptied(b, operator)
         layout = (
             shape,
             operator.input_shape(shape) if hasattr(operator, "input_shape") else id(operator),
@@ -75,6 +79,13 @@ class Restoration(_Layer):
         weights = self._weight_for(b, weight)
         return self._solve(
             restore, layout, b, operator, weights, self.bounds, self.transform, self.isotropic
+        )
+
+    def _emptied(self, b: Tensor, A: Any) -> Tensor:
+        """A batch of no samples gives one, as with torch's own modules."""
+        operator = Identity() if A is None else as_operator("A", A)
+        return (
+            b.new_zeros(0, *domain_shape("A", operator, b.new_zeros(1, *b.shape[1:]))[1:]) + b.sum()
         )
 
 
@@ -109,6 +120,8 @@ class Completion(_Layer):
 
     @entry_point
     def forward(self, observed: Tensor, mask: Tensor | None = None, weight: Any = None) -> Tensor:
+        if not len(observed):
+            return observed.clone()
         weights = self._weight_for(observed, weight)
         return self._solve(
             complete, tuple(observed.shape), observed, mask, weights, self.bounds, self.corrections

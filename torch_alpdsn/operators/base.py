@@ -1,5 +1,6 @@
 """What a linear operator is, to a user and to the solver."""
 
+import warnings
 import weakref
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
@@ -10,8 +11,10 @@ from torch import Tensor, nn
 
 from .._checks import as_tensor
 from ..kernels.registry import transformed
+from ..linalg.autograd import pullback_in_inference
 from ..linalg.bases import Basis
 from ..linalg.batch import Apply, Space
+from ..linalg.sparse import SparseMatrix
 from ..linalg.symmetric import Symmetric
 
 Shape = tuple[int, ...]
@@ -72,6 +75,7 @@ class Map:
     shared: bool = True
     #: Its dense matrix, ``(1 or B, m, n)``, where it holds one.
     matrix: Tensor | None = None
+    sparse: SparseMatrix | None = None
     #: A product takes as long as several fast transforms of the input, so solvers ration them.
     costly: bool = False
     #: A direct reconstruction from data, where there is one: a first picture.
@@ -102,6 +106,23 @@ class Holder(nn.Module):
             setattr(self, name, value)
         else:
             self.register_buffer(name, as_tensor(name, value))
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Holder":
+        """A cast of the module leaves its own tensors real or complex, and in float32 or better."""
+        for child in self.children() if recurse else ():
+            child._apply(fn)
+
+        def careful(tensor: Tensor) -> Tensor:
+            if not (tensor.is_floating_point() or tensor.is_complex()):
+                return fn(tensor)
+            with warnings.catch_warnings(action="ignore"):
+                wish = fn(torch.zeros(0, dtype=tensor.dtype, device=tensor.device))
+            if wish.dtype == tensor.dtype:
+                return fn(tensor)
+            dtype = torch.float64 if wish.dtype.to_real() == torch.float64 else torch.float32
+            return tensor.to(wish.device, dtype.to_complex() if tensor.is_complex() else dtype)
+
+        return super()._apply(careful, recurse=False)
 
 
 class LinearOperator(nn.Module):
@@ -166,6 +187,9 @@ class LinearOperator(nn.Module):
 class Builtin(LinearOperator, Holder):
     """An operator that is defined by its :class:`Map`, for any dtype and any part of a batch."""
 
+    #: Whether a sample may have no entries.
+    takes_empty = False
+
     def bind(self, space: Space, samples: Tensor | None = None) -> Map:
         """The map on ``space``, which holds the given ``samples`` of the batch (or all of it)."""
         raise NotImplementedError
@@ -189,10 +213,23 @@ class Builtin(LinearOperator, Holder):
 
     def forward(self, x: Tensor) -> Tensor:
         wide = self._floating("x", x)
+        if not len(wide):
+            return _emptied(self.forward, x)
+        self._require_entries("x", x)
         return _narrowed(self.bind(Space.of(wide)).forward(wide), x)
+
+    def _require_entries(self, name: str, x: Tensor) -> None:
+        if not self.takes_empty and not x.shape[1:].numel():
+            raise ValueError(
+                f"{name} has shape {tuple(x.shape)}, but {type(self).__name__} needs at least one "
+                "entry along each axis after the batch."
+            )
 
     def adjoint(self, y: Tensor) -> Tensor:
         given, y = y, self._floating("y", y)
+        if not len(y):
+            return _emptied(self.adjoint, given)
+        self._require_entries("y", y)
         bound = self.bind(Space.of(y)._replace(shape=self.input_shape(tuple(y.shape))))
         if bound.range.shape != tuple(y.shape):
             raise ValueError(
@@ -217,6 +254,16 @@ class Builtin(LinearOperator, Holder):
             )
 
 
+def share_memory(module: nn.Module, twin: nn.Module) -> None:
+    if module in _MEMORIES:
+        _MEMORIES[twin] = _MEMORIES[module]
+
+
+def _emptied(apply: Apply, x: Tensor) -> Tensor:
+    """The result for a batch of no samples, which FFTs and reductions would refuse."""
+    return apply(torch.cat([x, x.new_zeros(1, *x.shape[1:])]))[:0]
+
+
 def _narrowed(out: Tensor, given: Tensor) -> Tensor:
     return out.to(given.dtype) if given.dtype in _HALF and not out.is_complex() else out
 
@@ -224,7 +271,7 @@ def _narrowed(out: Tensor, given: Tensor) -> Tensor:
 def derived_adjoint(forward: Apply, y: Tensor, shape: Shape) -> Tensor:
     """The adjoint of a linear map by reverse-mode differentiation; itself differentiable."""
     if torch.is_inference_mode_enabled():
-        return torch.func.vjp(forward, y.new_zeros(shape))[1](y)[0]
+        return pullback_in_inference(forward, y.new_zeros(shape))[1](y)
     keep_graph = torch.is_grad_enabled()
     with torch.enable_grad():
         x = y.new_zeros(shape, requires_grad=True)
@@ -289,10 +336,18 @@ def by_parts(apply: Apply) -> Apply:
     return lambda x: torch.complex(apply(x.real), apply(x.imag))
 
 
-def complexified(real: Map, space: Space) -> Map:
-    """A real map, on the complex ``space``."""
+def complexified(real: Map, space: Space, imaginary: Map | None = None) -> Map:
+    """A real map, or ``real + i imaginary``, on the complex ``space``."""
     out = real.range._replace(dtype=space.dtype)
-    return Map(by_parts(real.forward), by_parts(real.adjoint), out, shared=real.shared)
+    if imaginary is None:
+        return Map(by_parts(real.forward), by_parts(real.adjoint), out, shared=real.shared)
+    first, second = complexified(real, space), complexified(imaginary, space)
+    return Map(
+        lambda x: first.forward(x) + 1j * second.forward(x),
+        lambda y: first.adjoint(y) - 1j * second.adjoint(y),
+        out,
+        shared=real.shared,
+    )
 
 
 def real_space(space: Space) -> Space:

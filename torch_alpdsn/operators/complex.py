@@ -35,7 +35,7 @@ class Realified(Builtin):
             assert known is not None
             values, exact = known(basis)
             if not self.real_input:
-                return Spectrum(values[..., None, :, :], exact)
+                return Spectrum(values[(None,) * (len(shape) - values.ndim)].unsqueeze(2), exact)
             mirrored = values.flip(-2, -1).roll((1, 1), (-2, -1))
             return Spectrum(((values + mirrored) / 2)[..., : shape[-1] // 2 + 1], exact)
 

@@ -1,5 +1,8 @@
 """Ways to convolve an image under each kind of padding: directly, or by an FFT."""
 
+from collections.abc import Iterable
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -12,13 +15,16 @@ from .base import Shape
 _MOST_TAPS = 300
 
 
-def convolution(kernel: Tensor, space: Space, padding: str) -> tuple[Apply, Apply, Apply | None]:
+def convolution(
+    kernel: Tensor, space: Space, padding: str, dims: int
+) -> tuple[Apply, Apply, Apply | None]:
     """The convolution, its adjoint, and their product where that is cheaper than both."""
-    size = space.shape[-2:]
+    size = space.shape[-dims:]
     # Which way is faster depends on the kernel's values, which only an eager call can read.
     fixed = not (kernel.requires_grad and torch.is_grad_enabled()) and not transformed()
     if (
-        correlate.serves(space)
+        dims == 2
+        and correlate.serves(space)
         and fixed
         and type(kernel.data) is Tensor
         and not torch.compiler.is_compiling()
@@ -81,18 +87,24 @@ def _direct(stages: tuple[Tensor, ...], size: Shape, padding: str) -> tuple[Appl
 
 
 def _filter(x: Tensor, gain: Tensor, size: Shape) -> Tensor:
-    return torch.fft.irfft2(torch.fft.rfft2(x, s=size) * gain, s=size)
+    axes = tuple(range(-len(size), 0))
+    return torch.fft.irfftn(torch.fft.rfftn(x, size, axes) * gain, size, axes)
+
+
+def _gains(kernel: Tensor, torus: Shape, origin: Iterable[int]) -> tuple[Tensor, Tensor]:
+    """The response of the kernel, wrapped round the torus, and its conjugate."""
+    axes = tuple(range(-len(torus), 0))
+    for axis, n, zero in zip(axes, torus, origin, strict=True):
+        shape = list(kernel.shape)
+        shape[axis] = n
+        wrapped = (torch.arange(kernel.shape[axis], device=kernel.device) - zero) % n
+        kernel = kernel.new_zeros(shape).index_add(axis, wrapped, kernel)
+    gain = torch.fft.rfftn(kernel, dim=axes)
+    return gain, gain.conj().resolve_conj()
 
 
 def _circular(kernel: Tensor, size: Shape) -> tuple[Apply, Apply, Apply]:
-    for axis, n in zip((-2, -1), size, strict=True):
-        k = kernel.shape[axis]
-        shape = list(kernel.shape)
-        shape[axis] = n
-        wrapped = (torch.arange(k, device=kernel.device) - k // 2) % n
-        kernel = kernel.new_zeros(shape).index_add(axis, wrapped, kernel)
-    gain = torch.fft.rfft2(kernel)
-    conjugate = gain.conj().resolve_conj()
+    gain, conjugate = _gains(kernel, size, (k // 2 for k in kernel.shape[-len(size) :]))
     power = gain * conjugate
     return (
         lambda x: _filter(x, gain, size),
@@ -125,23 +137,23 @@ def _padded(kernel: Tensor, size: Shape, padding: str) -> tuple[Apply, Apply]:
 
     Margins ahead of the image wrap to the torus's far end, so the result needs only a crop.
     """
-    extent, copies = kernel.shape[-2:], padding not in ("zeros", "valid")
+    extent, copies = kernel.shape[-len(size) :], padding not in ("zeros", "valid")
     torus = tuple(_fast_length(n + k - 1) for n, k in zip(size, extent, strict=True))
     valid = padding == "valid"
-    shifts = tuple(1 - k if valid else -(k // 2) for k in extent)
-    out = tuple(n - k + 1 if valid else n for n, k in zip(size, extent, strict=True))
-    placed = torch.nn.functional.pad(kernel, (0, torus[1] - extent[1], 0, torus[0] - extent[0]))
-    gain = torch.fft.rfft2(placed.roll(shifts, (-2, -1)))
-    conjugate = gain.conj().resolve_conj()
+    crop: Any = (
+        ...,
+        *(slice(n - k + 1 if valid else n) for n, k in zip(size, extent, strict=True)),
+    )
+    gain, conjugate = _gains(kernel, torus, (k - 1 if valid else k // 2 for k in extent))
     margins = []
-    for axis, n, k, length in zip((-2, -1), size, extent, torus, strict=True):
+    for axis, n, k, length in zip(range(-len(size), 0), size, extent, torus, strict=True):
         beyond = torch.arange(n, length, device=kernel.device)
         margins.append((axis, n, _sources(beyond - length * (beyond >= n + k // 2), n, padding)))
 
     def forward(x: Tensor) -> Tensor:
         for axis, _, sources in margins if copies else ():
             x = torch.cat([x, x.index_select(axis, sources)], axis)
-        return _filter(x, gain, torus)[..., : out[0], : out[1]].contiguous()
+        return _filter(x, gain, torus)[crop].contiguous()
 
     def adjoint(y: Tensor) -> Tensor:
         x = _filter(y, conjugate, torus)

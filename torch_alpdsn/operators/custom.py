@@ -1,11 +1,13 @@
 """Users' own operators: wrapping them, checking them, and fitting them to the solver."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._checks import pass_on_exhaustion
 from ..linalg.batch import Apply, Space, norm, ratio
 from .algebra import Composite
 from .base import Builtin, LinearOperator, Map, Shape, derived_adjoint
@@ -42,15 +44,36 @@ class _Physics(LinearOperator):
     Some physics give only an approximate adjoint, so ``prepare`` derives one where theirs fails.
     """
 
+    #: Where its data are a list of tensors: the list's type, and one sample's shapes.
+    pieces: tuple[type, list[Shape]] | None = None
+
     def __init__(self, physics: Any) -> None:
         super().__init__()
         self.physics = physics
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.physics.A(x)
+        y = self.physics.A(x)
+        return y if isinstance(y, Tensor) else joined(y)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self.physics.A_adjoint(y)
+        if self.pieces is None:
+            return self.physics.A_adjoint(y)
+        kind, shapes = self.pieces
+        parts = zip(y.split([math.prod(shape) for shape in shapes], 1), shapes, strict=True)
+        return self.physics.A_adjoint(kind([part.reshape(len(y), *shape) for part, shape in parts]))
+
+
+def joined(pieces: Any) -> Tensor:
+    return torch.cat([pieces[k].flatten(1) for k in range(len(pieces))], 1)
+
+
+def with_data(operator: LinearOperator, data: Any) -> tuple[LinearOperator, Any]:
+    """deepinv's ``TensorList`` as one tensor, and the physics that gives it so."""
+    if not (isinstance(operator, _Physics) and isinstance(getattr(data, "x", None), list)):
+        return operator, data
+    twin = _Physics(operator.physics)
+    twin.pieces = type(data), [tuple(piece.shape[1:]) for piece in data.x]
+    return twin, joined(data)
 
 
 def as_operator(name: str, operator: Any) -> LinearOperator:
@@ -92,10 +115,12 @@ def _tolerant(operator: LinearOperator, apply: Apply, probe: Tensor) -> Apply:
                 y = apply(x)
                 accepted[x.dtype] = x.dtype
             except (RuntimeError, TypeError) as error:
+                pass_on_exhaustion(error)
                 other = pair[x.dtype == pair[0]]
                 try:
                     y = apply(x.to(other))
-                except (RuntimeError, TypeError):
+                except (RuntimeError, TypeError) as again:
+                    pass_on_exhaustion(again)
                     raise error from None
                 accepted[x.dtype] = other
         else:
@@ -118,6 +143,7 @@ def domain_shape(name: str, operator: LinearOperator, data: Tensor) -> Shape:
         try:
             return tuple(_tolerant(operator, operator.adjoint, data)(torch.zeros_like(data)).shape)
         except RuntimeError as error:
+            pass_on_exhaustion(error)
             raise ValueError(
                 f"The adjoint of {name} fails on data of shape {tuple(data.shape)}: {error}"
             ) from error
@@ -127,10 +153,10 @@ def _inner(a: Tensor, b: Tensor) -> Tensor:
     return (a.conj() * b).real.flatten(1).sum(1)
 
 
-def _mismatch(forward: Apply, adjoint: Apply, space: Space) -> Tensor:
+def _mismatch(forward: Apply, adjoint: Apply, space: Space, tests: int = 3) -> Tensor:
     """The worst of a few dot tests, per sample, relative to the typical size of their sides."""
     errors = []
-    for seed in (1, 3, 5):
+    for seed in range(1, 2 * tests, 2):
         x = space.noise(seed)
         image = forward(x)
         y = Space.of(image).noise(seed + 1)
@@ -165,17 +191,18 @@ def check_adjoint(operator: Any, x: Tensor | Sequence[int], tol: float | None = 
     return error
 
 
-class _Examined(Builtin):
+class Examined(Builtin):
     """A user's operator, tested once on the whole batch and then usable on any part of it."""
 
     def __init__(self, name: str, operator: LinearOperator, space: Space) -> None:
         super().__init__()
-        self.operator, self.space = operator, space
+        self.name, self.operator, self.space = name, operator, space
         probe = space.noise()
         self.ahead = _tolerant(operator, operator, probe)
         try:
             image = self.ahead(probe)
         except RuntimeError as error:
+            pass_on_exhaustion(error)
             raise ValueError(
                 f"{name} fails on input of shape {space.shape}: {error}\nIf its input has another "
                 "shape, state it: op.Custom(forward, input_shape=(C, H, W))."
@@ -205,7 +232,16 @@ class _Examined(Builtin):
                     f"The adjoint of {name} fails the dot test. Correct it (see check_adjoint), "
                     "or leave it out to have it derived."
                 )
-        return lambda y: derived_adjoint(self.ahead, y, (len(y), *self.space.shape[1:]))
+
+        def derived(y: Tensor) -> Tensor:
+            return derived_adjoint(self.ahead, y, (len(y), *self.space.shape[1:]))
+
+        if (_mismatch(self.ahead, derived, self.space, 1) > _FAULT).any():
+            raise ValueError(
+                f"The adjoint that autograd derives for {name} fails the dot test, so part of it "
+                "is hidden from autograd. Give the adjoint: op.Custom(forward, adjoint)."
+            )
+        return derived
 
     def _is_shared(self, probe: Tensor, image: Tensor) -> bool:
         """Whether it treats all samples alike and takes batches of other sizes."""
@@ -247,8 +283,8 @@ def prepare(name: str, operator: Any, space: Space) -> Builtin:
     if isinstance(linear, Builtin) and ours:
         return linear
     with torch.no_grad():
-        return _Examined(name, linear, space)
+        return Examined(name, linear, space)
 
 
 def has_foreign(operator: Builtin) -> bool:
-    return any(isinstance(part, _Examined) for part in operator.modules())
+    return any(isinstance(part, Examined) for part in operator.modules())

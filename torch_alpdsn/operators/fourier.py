@@ -44,7 +44,7 @@ class MaskedFourier(Builtin):
         self.require_dims(space.shape, 4, "(B, C, H, W)")
         if not space.dtype.is_complex:
             raise TypeError("MaskedFourier has complex values: pass complex k-space to restore.")
-        per_sample = self.mask.ndim == 4 and len(self.mask) > 1
+        per_sample = self.mask.ndim == len(space.shape) and len(self.mask) > 1
         mask, coils, out = fit("mask", self.mask, space, samples, per_sample), None, space
         if self.coils is not None:
             coils = fit(

@@ -1,45 +1,27 @@
 """Multiplication by a matrix, and by a tensor in the t-product."""
 
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-
 import torch
 from torch import Tensor
 
 from ..linalg.batch import Space
+from ..linalg.sparse import SparseMatrix
 from ..linalg.tubal import from_slices, to_slices
-from .base import Builtin, Map, Shape, differentiable, fit
-
-
-@contextmanager
-def quiet_sparse() -> Iterator[None]:
-    """Hide torch's notices that compressed layouts are in beta and unchecked."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message="Sparse (CSR|CSC|invariant)")
-        yield
-
-
-def sparse_product(matrix: Tensor, rows: Tensor) -> Tensor:
-    """A CSR matrix times each row of ``rows``."""
-    if len(rows) == 1:
-        return torch.mv(matrix, rows[0])[None]
-    return (matrix @ rows.T.contiguous()).T.contiguous()
+from .base import Builtin, Map, Shape, fit
 
 
 class Matrix(Builtin):
     """``x -> M x`` on ``(B, n)``. ``M`` is ``(m, n)``, dense or sparse, or dense ``(B, m, n)``."""
 
     matrix: Tensor
+    takes_empty = True
 
     def __init__(self, matrix: Tensor) -> None:
         super().__init__()
-        if hasattr(matrix, "tocoo"):  # A SciPy sparse matrix.
-            entries = matrix.tocoo()
-            index = torch.stack([torch.from_numpy(i).long() for i in (entries.row, entries.col)])
-            with quiet_sparse():
-                matrix = torch.sparse_coo_tensor(index, entries.data, entries.shape, device="cpu")
-        elif isinstance(matrix, Tensor) and matrix.is_sparse_csr and not matrix.requires_grad:
+        if (
+            isinstance(matrix, Tensor)
+            and matrix.layout not in (torch.strided, torch.sparse_coo)
+            and not matrix.requires_grad
+        ):
             matrix = matrix.to_sparse_coo()  # Compressed layouts cannot be deep-copied.
         self.hold("matrix", matrix)
         if self.matrix.ndim not in ((2, 3) if self.matrix.layout == torch.strided else (2,)):
@@ -59,7 +41,7 @@ class Matrix(Builtin):
         matrix = fit("matrix", self.matrix, space, samples, self.matrix.ndim == 3).to(space.dtype)
         out = space.reshaped(m)
         if matrix.layout != torch.strided:
-            return _sparse_map(matrix.to_sparse_coo().coalesce(), out)
+            return _sparse_map(SparseMatrix(matrix), out)
         stack = matrix if matrix.ndim == 3 else matrix[None]
 
         def times(rows: Tensor, right: Tensor) -> Tensor:
@@ -75,35 +57,13 @@ class Matrix(Builtin):
         )
 
 
-def _sparse_map(matrix: Tensor, out: Space) -> Map:
-    (rows, columns), values, (m, n) = matrix.indices(), matrix.values(), matrix.shape
-
-    def by_entries(x: Tensor, weights: Tensor, read: Tensor, write: Tensor, size: int) -> Tensor:
-        return x.new_zeros(len(x), size).index_add(1, write, x.index_select(1, read) * weights)
-
-    def diagonal(w: Tensor) -> Tensor:
-        return by_entries(w.expand(out.shape), values.square(), rows, columns, n)
-
-    def forward(x: Tensor) -> Tensor:
-        return by_entries(x, values, columns, rows, m)
-
-    def adjoint(y: Tensor) -> Tensor:
-        return by_entries(y, values.conj(), rows, columns, n)
-
-    if values.requires_grad and torch.is_grad_enabled():
-        return Map(forward, adjoint, out, diagonal=diagonal)
-    with quiet_sparse():
-        ahead, back = matrix.detach().to_sparse_csr(), matrix.detach().t().to_sparse_csr()
-    fast = differentiable(
-        lambda x: sparse_product(ahead, x),
-        lambda y: sparse_product(back, y.conj().resolve_conj()).conj(),
-    )
-    # A graph cannot hold a sparse tensor.
+def _sparse_map(matrix: SparseMatrix, out: Space) -> Map:
     return Map(
-        lambda x: forward(x) if torch.compiler.is_compiling() else fast[0](x),
-        lambda y: adjoint(y) if torch.compiler.is_compiling() else fast[1](y),
+        matrix.times,
+        lambda y: matrix.times(y, adjoint=True),
         out,
-        diagonal=diagonal,
+        diagonal=lambda w: matrix.by_entries(w.expand(out.shape), matrix.values.square(), True),
+        sparse=matrix,
     )
 
 

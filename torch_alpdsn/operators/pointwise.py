@@ -22,6 +22,8 @@ def unit_spectrum(basis: Basis) -> Spectrum:
 class Identity(Builtin):
     """``x -> x``."""
 
+    takes_empty = True
+
     def bind(self, space: Space, samples: Tensor | None = None) -> Map:
         return Map(
             _same,
@@ -39,6 +41,7 @@ class Identity(Builtin):
 class Mask(Builtin):
     """``x -> mask * x``, for a boolean mask or any weights that broadcast against ``x``."""
 
+    takes_empty = True
     mask: Tensor
 
     def __init__(self, mask: Tensor) -> None:
@@ -69,6 +72,7 @@ class Mask(Builtin):
 class Sampling(Builtin):
     """The entries where ``mask`` is true, as ``(B, m)``. The mask has one sample's shape."""
 
+    takes_empty = True
     mask: Tensor
 
     def __init__(self, mask: Tensor) -> None:
@@ -84,7 +88,9 @@ class Sampling(Builtin):
         index = self.mask.to(space.device).expand(1, *sample).flatten().nonzero()[:, 0]
 
         def adjoint(y: Tensor) -> Tensor:
-            return y.new_zeros(len(y), math.prod(sample)).index_copy(1, index, y).view(-1, *sample)
+            return (
+                y.new_zeros(len(y), math.prod(sample)).index_copy(1, index, y).view(len(y), *sample)
+            )
 
         out = space.reshaped(len(index))
         return Map(

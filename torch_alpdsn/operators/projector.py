@@ -12,8 +12,8 @@ from torch.nn.functional import pad
 
 from ..kernels.projection import Scan
 from ..linalg.batch import Apply
+from ..linalg.sparse import quiet_sparse, sparse_product
 from .base import differentiable
-from .matrix import quiet_sparse, sparse_product
 
 # The matrix is kept up to this many ray steps: about 0.9 GB, for two precisions and both ways.
 SPARSE_STEPS = 2**24

@@ -147,8 +147,7 @@ class Radon(Builtin):
             side = math.ceil(2 / scan.pitch)
             centred = scan._replace(detectors=2 * side + 1, center=float(side))
             spot = backproject(project((window == 1).to(space.dtype), *centred), *centred)
-            responses = basis.responses(spot * window, centre)
-            even, odd = next(responses), next(responses)
+            even, _, _, odd = (part for _, part in basis.responses(spot * window, centre))
             if basis.edge == "circular":
                 return Spectrum((even - odd).abs(), False)
             return Spectrum(torch.maximum(even.abs(), odd.abs()), False)

@@ -22,12 +22,30 @@ def _daubechies(moments: int) -> list[float]:
     return (taps.real * math.sqrt(2) / taps.real.sum()).tolist()
 
 
+def _extended(x: Tensor, axis: int, length: int) -> Tensor:
+    """Zeros round what varies along ``axis``, and the mean spread over all, at the same energy."""
+    if (n := x.shape[axis]) == length:
+        return x
+    mean = x.mean(axis, keepdim=True)
+    padded = torch.nn.functional.pad(x - mean, (0, 0) * (-axis - 1) + (0, length - n))
+    return padded + math.sqrt(n / length) * mean
+
+
+def _cropped(y: Tensor, axis: int, n: int) -> Tensor:
+    """The adjoint of `_extended`."""
+    if (length := y.shape[axis]) == n:
+        return y
+    kept = y.narrow(axis, 0, n)
+    return kept - kept.mean(axis, True) + math.sqrt(length / n) * y.mean(axis, True)
+
+
 class Wavelet(Builtin):
     """The periodic 2-D wavelet transform, with all coefficients in one image.
 
     ``wavelet`` is ``"haar"`` or ``"db1"`` to ``"db10"``. The layout is that of PyWavelets'
-    ``coeffs_to_array`` in periodization mode. Sides that ``2 ** levels`` does not divide are
-    padded with zeros, which keeps ``W'W = I``; ``adjoint`` then crops to the last input's size.
+    ``coeffs_to_array`` in periodization mode. A side that ``2 ** levels`` does not divide is
+    extended with each line's mean, in a way that keeps ``W'W = I`` and leaves a constant image
+    constant; ``adjoint`` then returns the last input's size.
     """
 
     def __init__(self, wavelet: str = "db4", levels: int = 3) -> None:
@@ -77,7 +95,7 @@ class Wavelet(Builtin):
             return torch.zeros_like(c).index_add_(-2, wrapped[n], extended)
 
         def forward(x: Tensor) -> Tensor:
-            out = torch.nn.functional.pad(x, (0, wide - width, 0, tall - height)).clone()
+            out = _extended(_extended(x, -1, wide), -2, tall).clone()
             for corner in corners:
                 out[corner] = analyze(analyze(out[corner]))
             return out
@@ -86,7 +104,7 @@ class Wavelet(Builtin):
             out = y.clone()
             for corner in reversed(corners):
                 out[corner] = synthesize(synthesize(out[corner]))
-            return out[..., :height, :width].contiguous()
+            return _cropped(_cropped(out, -2, height), -1, width).contiguous()
 
         return Map(
             *differentiable(forward, adjoint),

@@ -1,8 +1,9 @@
 """What the four calls share: their options, and the path from terms to a differentiable result."""
 
+import copy
 import dataclasses
 import functools
-import warnings
+import math
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -11,10 +12,13 @@ from typing import Any, ParamSpec, TypedDict, TypeVar
 import torch
 from torch import Tensor
 
-from .._checks import as_tensor, one_of, positive, whole_number
+from .._checks import as_tensor, one_of, positive, warn, whole_number
+from .._precision import full_precision
+from ..functions import Linear
 from ..functions import custom as custom_functions
 from ..functions.base import Function
 from ..linalg.batch import Space, finite
+from ..operators import Identity
 from ..operators import custom as custom_operators
 from ..operators.base import Builtin
 from ..solvers import implicit
@@ -24,7 +28,7 @@ from ..solvers.loop import Loop, Settings
 from ..solvers.method import Clock, Iterate, Method
 from ..solvers.paper import Paper
 from ..solvers.primal_dual import CondatVu, Pd3o, Pdfp
-from ..solvers.problem import Problem
+from ..solvers.problem import Problem, Term
 from ..solvers.result import ConvergenceWarning, Result, Status
 
 METHODS: dict[str, type[Method[Any]]] = {
@@ -34,6 +38,9 @@ DEFAULT_TOL = {torch.float64: 1e-5, torch.float32: 1e-4}
 # From the default tolerance up, the active set is itself wrong enough to move a gradient by about
 # 1%, and the backward solve stops at a residual that adds as much. Below, it follows tol.
 _ROUGH_BACKWARD_TOL, _BACKWARD_SLACK = 1e-3, 10
+
+# The attributes in which functions keep measured data.
+_DATA = ("target", "offset", "counts")
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -59,13 +66,7 @@ def entry_point(call: Callable[P, R]) -> Callable[P, R]:
     """Keep a call out of autocast and of ``torch.compile``: it picks its own precision and path."""
 
     def plain(*args: P.args, **kwargs: P.kwargs) -> R:
-        accelerator = torch.accelerator.current_accelerator()
-        kind = (
-            accelerator.type
-            if accelerator is not None and torch.is_autocast_enabled(accelerator.type)
-            else "cpu"
-        )
-        with torch.autocast("cpu", enabled=False), torch.autocast(kind, enabled=False):
+        with full_precision():
             return call(*args, **kwargs)
 
     @functools.wraps(call)
@@ -82,6 +83,7 @@ def working_data(name: str, data: Any) -> tuple[Tensor, torch.dtype]:
     Integers are solved on their own scale: in float32 up to 16 bits, else in float64.
     """
     data = as_tensor(name, data)
+    data = data.to_dense() if data.layout != torch.strided else data
     if data.ndim < 2 or not data.numel():
         raise ValueError(
             f"{name} has shape {tuple(data.shape)}. Give a non-empty batch: dimension 0 counts the "
@@ -144,12 +146,31 @@ def _nonfinite(problem: Problem) -> list[bool]:
     bad = torch.zeros(len(problem), dtype=torch.bool, device=problem.space.device)
     for f, K in problem.terms:
         for name, value in f.tensors():
+            value = value.coalesce().values() if value.is_sparse else value
             value = value.clamp(-1, 1) if name in ("lower", "upper") else value
             rank = 3 if name == "matrix" else len(K.range.shape)
             bad = bad | ~finite(value if value.ndim == rank else value[None])
         if not K.shared:
             bad = bad | ~finite(K.forward(problem.space.zeros() + 1))
     return bad.tolist()
+
+
+def _unseen_cleared(f: Function, K: Builtin, space: Space) -> Function:
+    """Data that are not finite do no harm where nothing of ``x`` reaches them; those become 0."""
+    name = next((name for name in _DATA if isinstance(getattr(f, name, None), Tensor)), None)
+    if name is None or finite((data := getattr(f, name)).detach()[None]):
+        return f
+    with torch.no_grad():
+        bound = K.bind(space)
+        unseen = (bound.forward(space.noise()) == 0) & (bound.forward(space.noise(1)) == 0)
+    twin, data = copy.copy(f), data.to(space.device)
+    setattr(twin, name, torch.where(unseen & ~data.isfinite(), 0, data))
+    return twin
+
+
+def _or_nothing(pair: tuple[Function, Builtin], term: Term) -> tuple[Function, Builtin]:
+    """Zero, in the place of a term that has no entries."""
+    return pair if math.prod(term.K.range.shape) else (Linear(0.0), Identity())
 
 
 def _may_need_gradient(pairs: Sequence[tuple[Function, Builtin]]) -> bool:
@@ -171,7 +192,7 @@ def warn_if_unconverged(result: Result) -> None:
     if counts:
         reasons = " ".join(f"{count} with status {code}" for code, count in counts.items())
         message = f"{counts.total()} of {len(result.status)} samples did not converge: {reasons}"
-        warnings.warn(message, ConvergenceWarning, stacklevel=5)
+        warn(message, ConvergenceWarning)
 
 
 @dataclass
@@ -221,8 +242,14 @@ class Job:
             option("backward_max_iter", count, Alpdsn.default_max_iter),
             settings.clock.limit,
         )
+        pairs = [(_unseen_cleared(f, K, self.space), K) for f, K in self.pairs]
         with torch.no_grad():
-            problem = Problem(self.pairs, self.space)
+            problem = Problem(pairs, self.space)
+            if not all(math.prod(K.range.shape) for _, K in problem.terms):
+                problem = Problem(
+                    [_or_nothing(*both) for both in zip(pairs, problem.terms, strict=True)],
+                    self.space,
+                )
             known = self.failed or [Status.RUNNING] * len(problem)
             status = [
                 Status.NONFINITE_INPUT if bad else code
@@ -234,4 +261,10 @@ class Job:
             solved = [i for i, code in enumerate(result.status) if not code.failed]
             x = implicit.attach(problem, result.x, result._iterate, solved, limits)
             result = dataclasses.replace(result, x=x)
+        if problem.pairs is not pairs:
+            empty = zip(result.multipliers, pairs, strict=True)
+            ranges = ((p, K.bind(self.space).range) for p, (_, K) in empty)
+            result = result._with(
+                multipliers=tuple(p if math.prod(r.shape) else r.zeros() for p, r in ranges)
+            )
         return self.present(result)

@@ -10,7 +10,7 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor
 
-from .._checks import as_tensor, positive, require_broadcast, whole_number
+from .._checks import as_tensor, positive, require_broadcast, unmasked, whole_number
 from ..functions import Function, Linear, SquaredError, TensorNuclearNorm
 from ..functions.correction import rank_correction
 from ..functions.parameters import Parameter, per_sample, scalars_like
@@ -108,6 +108,7 @@ def complete(
             ``phi(t) = (1 + e^q) t^q / (t^q + e^q)``.
         **options: As for :func:`restore`. ``max_iter`` bounds each round, ``max_time`` them all.
     """
+    observed, hidden = unmasked(observed)
     data, dtype = working_data("observed", observed)
     if data.ndim != 4 or data.is_complex():
         raise ValueError(
@@ -118,6 +119,7 @@ def complete(
     if positive("q", q) < 1:
         raise ValueError(f"q must be at least 1, so that the correction has a derivative; got {q}.")
     seen = _seen(data, mask)
+    seen = seen if hidden is None else seen & ~hidden.to(seen.device)
     data = data.masked_fill(~seen, 0)
     weights = scalars_like(
         default_weight(data, seen) if weight is None else per_sample("weight", weight), data

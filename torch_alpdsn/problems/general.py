@@ -1,6 +1,5 @@
 """Any problem of the paper: as a sum of terms, or as blocks tied by a linear constraint."""
 
-import dataclasses
 import math
 from collections.abc import Sequence
 from typing import Any, Unpack
@@ -101,7 +100,7 @@ def minimization_job(terms: Sequence[Any], x0: Tensor | Sequence[Tensor]) -> Job
 
     def present(result: Result) -> Result:
         x = [block.to(dtype) for block, dtype in zip(blocks.unpack(result.x), dtypes, strict=True)]
-        return dataclasses.replace(result, x=tuple(x) if several else x[0])
+        return result._with(x=tuple(x) if several else x[0])
 
     def pack(x: Any) -> Tensor:
         return blocks.pack(x if several else [x])
@@ -179,9 +178,7 @@ def solve(blocks: Sequence[Any], b: Tensor, **options: Unpack[Options]) -> Resul
                     inside = function.prox(x[i])
                 x[i] = inside + (x[i] - x[i].detach())
         multipliers = result.multipliers + result.multipliers[-1:] * eliminated
-        return dataclasses.replace(
-            result, x=tuple(block.to(dtype) for block in x), multipliers=multipliers
-        )
+        return result._with(x=tuple(block.to(dtype) for block in x), multipliers=multipliers)
 
     result = Job(pairs, layout.space, present, lambda x: layout.pack(x[:free])).run(options)
     warn_if_unconverged(result)

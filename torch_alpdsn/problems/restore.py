@@ -7,21 +7,25 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor
 
-from .._checks import positive, require_broadcast
+from .._checks import positive, require_broadcast, unmasked, warn
 from ..functions import L1, Box, Function, GroupL2, SquaredError
 from ..functions.parameters import Parameter, nonnegative, real
 from ..kernels.layout import broadcasts
 from ..linalg.batch import Space
-from ..operators import Gradient, Identity, Wavelet
+from ..operators import Blur, Gradient, Identity, LinearOperator, Mask, Wavelet
 from ..operators import complex as complex_pairs
+from ..operators.algebra import Chain
 from ..operators.base import Builtin, Map
-from ..operators.custom import as_operator, domain_shape, prepare
+from ..operators.custom import as_operator, domain_shape, prepare, with_data
 from ..solvers.method import Clock, Iterate
 from ..solvers.result import Result
 from .common import Job, Options, entry_point, warn_if_unconverged, working_data
 from .weight import choose_weight
 
 Bounds = Sequence[Parameter | None] | None
+
+# An axis this short more likely counts channels than pixels.
+_FEW = 4
 
 
 def per_pixel(name: str, value: Any, shape: tuple[int, ...]) -> Any:
@@ -89,6 +93,27 @@ def _regularizer(
     return GroupL2(weight, dims) if dims else L1(weight)
 
 
+def _is_complex(operator: LinearOperator) -> bool:
+    return isinstance(operator, Blur) and operator.kernel.is_complex()
+
+
+def _total_variation(shape: tuple[int, ...], operator: LinearOperator) -> Gradient:
+    """The default transform, with a warning where the shape more likely means something else."""
+    if isinstance(operator, Blur) and operator.dims == 1 and len(shape) == 3:
+        return Gradient(dims=1)
+    if len(shape) == 3 and 1 < shape[1] <= max(_FEW, shape[2] // _FEW**2) < shape[2]:
+        warn(
+            f"x of shape {shape} is taken as images of {shape[1]} rows, and smoothed across them. "
+            "For signals (B, C, N), pass transform=op.Gradient(dims=1); otherwise op.Gradient()."
+        )
+    if len(shape) == 4 and shape[3] in (3, 4) and min(shape[1:3]) > _FEW**2:
+        warn(
+            f"x of shape {shape} is taken as {shape[1]} channels of {shape[3]} columns. If its "
+            "channels are last, pass b.permute(0, 3, 1, 2); otherwise transform=op.Gradient()."
+        )
+    return Gradient(dims=3 if len(shape) == 5 else min(2, len(shape) - 1))
+
+
 @dataclass(frozen=True)
 class RestorationResult(Result):
     """A :class:`Result` with the ``weight`` that was used."""
@@ -102,13 +127,17 @@ class RestorationTerms:
     def __init__(
         self, b: Any, A: Any, bounds: Bounds, transform: Any, isotropic: bool, coupled: bool
     ) -> None:
+        operator, b = with_data(Identity() if A is None else as_operator("A", A), b)
+        b, hidden = unmasked(b)
         data, self.dtype = working_data("b", b)
-        if A is None and data.ndim < 4:
+        if A is None and transform is None and data.ndim < 4:
             raise ValueError(
-                f"b has shape {tuple(data.shape)}. Give images as (B, C, H, W); one "
-                "grey image is b[None, None]."
+                f"b has shape {tuple(data.shape)}. Give images as (B, C, H, W); one grey image is "
+                "b[None, None]. For signals (B, C, N), pass transform=op.Gradient(dims=1)."
             )
-        operator = Identity() if A is None else as_operator("A", A)
+        if not data.is_complex() and _is_complex(operator):
+            data = data.to(data.dtype.to_complex())
+            self.dtype = data.dtype
         self.shape = shape = domain_shape("A", operator, data)
         self.space = image = Space(shape, data.dtype, data.device)
         self.limits, self.target = box(bounds, shape), data
@@ -116,7 +145,7 @@ class RestorationTerms:
         # Complex data are split into real pairs; bounds make the image itself real.
         self.paired = data.is_complex() and not self.limits
         if transform is None:
-            transform = Gradient(dims=3 if len(shape) == 5 else min(2, len(shape) - 1))
+            transform = _total_variation(shape, operator)
         with torch.no_grad():
             self.A = prepare("A", operator, image)
             if (given := self.A.bind(image).range.shape) != tuple(data.shape):
@@ -124,6 +153,8 @@ class RestorationTerms:
                     f"b has shape {tuple(data.shape)}, but A maps {shape} to {given}. Check b, or "
                     "state the input shape: op.Custom(forward, input_shape=(C, H, W))."
                 )
+            if hidden is not None:
+                self.A = Chain(Mask(~hidden), self.A)
             if data.is_complex():
                 self.A = complex_pairs.Realified(self.A, real_input=not self.paired)
                 split = (*shape[:2], 2, *shape[2:]) if self.paired else shape

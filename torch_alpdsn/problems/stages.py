@@ -36,8 +36,7 @@ class Stages:
             for r in result.history
         )
         pairs = zip(before.status, result.status, strict=True)
-        return dataclasses.replace(
-            result,
+        return result._with(
             converged=before.converged & result.converged,
             status=tuple(new if old is Status.CONVERGED else old for old, new in pairs),
             residual=torch.maximum(before.residual, result.residual),

@@ -141,6 +141,8 @@ def run_cycle(
             # The last sweep is plain, so that the cycle does not end on an overshoot.
             last = remaining == 0 and level == rhythm.levels - 1
             leftover = sweeper.sweep(1.0 if last else relaxation, measure=remaining == 0)
+            if context.clock.expired():
+                break
         leftovers.append(leftover)
         center = sweeper.penalty / factor
         if context.clock.expired():

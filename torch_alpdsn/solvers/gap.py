@@ -8,6 +8,7 @@ from .assessment import Assessment
 from .problem import Problem
 
 
+@torch.no_grad()
 def duality_gap(problem: Problem, report: Assessment, p: tuple[Tensor, ...]) -> Tensor:
     """The objective less the best dual value found; inf where there is none.
 

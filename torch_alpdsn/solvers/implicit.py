@@ -7,20 +7,25 @@ At a solution ``F(w; theta) = 0``, so the gradient in ``theta`` is ``-v' dF/dthe
 """
 
 import warnings
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..functions import Linear
-from ..linalg.batch import ratio, spread, take
+from .._precision import full_precision
+from ..functions import Function, Linear
+from ..functions.custom import has_foreign
+from ..linalg.batch import Space, norm, ratio, spread, take
 from ..operators import Identity
+from ..operators.base import Builtin
+from ..operators.frozen import frozen
 from . import newton
 from .alpdsn import Alpdsn
 from .loop import Loop, Settings
 from .method import Clock, Iterate
-from .point import Multipliers, evaluate
+from .point import Multipliers, Point, evaluate
 from .problem import Problem
 from .result import ConvergenceWarning, Status
 from .system import slacks
@@ -36,10 +41,34 @@ class Backward:
     max_time: float | None
 
 
-def solve_adjoint(
-    problem: Problem, solution: Iterate, g: Tensor, limits: Backward
-) -> tuple[Tensor, Multipliers]:
-    point = evaluate(problem, solution.x, solution.z, newton.PENALTY_SHARE * solution.penalty)
+@dataclass
+class Solved:
+    """A problem as it was when it was solved, with its solution and the ``p`` there."""
+
+    pairs: Sequence[tuple[Function, Builtin]]
+    space: Space
+    samples: Tensor | None
+    solution: Iterate
+    p: tuple[Tensor, ...]
+
+    def revisit(self) -> tuple[Problem, Point]:
+        problem, (x, z, penalty) = (
+            Problem(self.pairs, self.space, self.samples),
+            vars(self.solution).values(),
+        )
+        point = evaluate(problem, x, z, newton.PENALTY_SHARE * penalty)
+        for j, ((f, _), now, then) in enumerate(zip(self.pairs, point.p, self.p, strict=True)):
+            rounding = torch.finfo(now.dtype).eps ** 0.5 * (norm(now) + norm(then))
+            if has_foreign(f) and (norm(now - then) > rounding).any():
+                raise RuntimeError(
+                    f"The function of terms[{j}] changed between the solve and backward(). Call "
+                    "backward() before you change the tensors that it uses."
+                )
+        return problem, point
+
+
+def solve_adjoint(solved: Solved, g: Tensor, limits: Backward) -> tuple[Tensor, Multipliers]:
+    (problem, point), solution = solved.revisit(), solved.solution
     # Scaled so that the solution's entries are near 1, whatever the scale of the loss.
     level = solution.penalty[:, problem.nonsmooth].amax(1) if not problem.smooth else 1
     scale = spread(g.abs().flatten(1).amax(1) / level, g)
@@ -76,9 +105,9 @@ class _Implicit(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, saved: tuple[Tensor, Problem, Iterate, Backward], *residuals: Tensor
+        ctx: Any, saved: tuple[Tensor, Solved, Backward], *residuals: Tensor
     ) -> tuple[Tensor, Tensor]:
-        x, ctx.problem, ctx.solution, ctx.limits = saved
+        x, ctx.solved, ctx.limits = saved
         # The marker ties a differentiated backward pass to the inputs, and no user can alter it.
         marker = x.new_zeros(())
         ctx.save_for_backward(marker)
@@ -86,8 +115,8 @@ class _Implicit(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
-        with torch.no_grad(), torch.autocast(gradient.device.type, enabled=False):
-            v_x, v_z = solve_adjoint(ctx.problem, ctx.solution, gradient, ctx.limits)
+        with torch.no_grad(), full_precision():
+            v_x, v_z = solve_adjoint(ctx.solved, gradient, ctx.limits)
         gradients = (-v_x, *(v for v in v_z if v is not None))
         if torch.is_grad_enabled():
             gradients = _FirstOrderOnly.apply(*ctx.saved_tensors, gradient, *gradients)
@@ -122,7 +151,8 @@ def attach(
     residuals = [point.force, *(slack for slack in slacks(point) if slack is not None)]
     if not any(residual.requires_grad for residual in residuals):
         return x
-    with torch.no_grad():
-        frozen = problem.select(solved)
-    part, _ = _Implicit.apply((part, frozen, kept, limits), *residuals)
+    pairs = [(f.frozen(), frozen(K)) for f, K in problem.pairs]
+    kept = replace(kept, x=kept.x.clone())
+    past = Solved(pairs, live.space, live.samples, kept, tuple(p.detach() for p in point.p))
+    part, _ = _Implicit.apply((part, past, limits), *residuals)
     return part if whole else x.index_copy(0, index, part)

@@ -129,7 +129,8 @@ class LinearizedSweeper(Sweeps):
         """``outer`` relaxes ``x`` and the quadratic terms. Gives the step, and their images."""
         terms, images = self.work.terms, []
         p = {j: self.y[j].lerp(gradient, self.pace[j]) for j, gradient in self.gradients.items()}
-        d = self._respond(add_all([terms[j].K.adjoint(p[j]) for j in p]), inner, outer)
+        forces = [terms[j].K.adjoint(p[j]) for j in p] or [self.work.space.zeros()]
+        d = self._respond(add_all(forces), inner, outer)
         for j in p:
             images.append(terms[j].K.forward(d))
             pull = self.hessians[j](outer * images[-1])

@@ -116,8 +116,11 @@ class Loop:
         columns = self._whole((now.residual, now.objective, work), earlier)
         self.history.append(Record(iteration, self.settings.clock.elapsed(), labels, *columns))
 
-    def _result(self, snapshot: Snapshot, gap: Tensor | None = None) -> Result:
+    def _result(self, snapshot: Snapshot, certify: bool) -> Result:
         report, device = snapshot.assessment, self.whole.space.device
+        gap: Any = self.whole.space.scalars(torch.inf)
+        if certify:
+            gap = functools.partial(duality_gap, self.whole, report, snapshot.multipliers)
         return Result(
             report.x,
             torch.tensor([code is Status.CONVERGED for code in self.status], device=device),
@@ -125,7 +128,7 @@ class Loop:
             report.objective,
             report.residual,
             torch.tensor(self.iterations, device=device),
-            self.whole.space.scalars(torch.inf) if gap is None else gap,
+            gap,
             snapshot.multipliers,
             tuple(self.history),
             snapshot.iterate,
@@ -155,7 +158,7 @@ class Loop:
         settings, stop = self.settings, False
         if settings.callback is not None:
             elapsed = settings.clock.elapsed()
-            stop = bool(settings.callback(self._result(self._whole(now, self._settled))))
+            stop = bool(settings.callback(self._result(self._whole(now, self._settled), True)))
             settings.clock.rewind(elapsed)
         if stop:
             return Status.STOPPED
@@ -195,9 +198,8 @@ class Loop:
         if self.active:
             with tqdm(disable=not self.settings.progress, desc=self.method.name, unit="it") as bar:
                 self._iterate(x0, warm, bar)
-        final = self._settled()
-        gap = duality_gap(self.whole, final.assessment, final.multipliers) if certify else None
-        return self._result(final, gap)
+        result = self._result(self._settled(), certify)
+        return result._with(gap=result.gap)
 
     def _begin(
         self, x0: Tensor | None, warm: Iterate | None

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..functions.base import Function
+from ..functions.parameters import like
 from ..linalg.batch import Space
 from ..operators.base import Builtin, Map
 from .form import Form, form_of
@@ -53,7 +54,7 @@ class Problem:
         """``x`` within the constraints that bear on it directly."""
         for f, K in self.terms:
             if f.indicator and K.identity:
-                x = f.prox(x)
+                x = f.resolve(x, like(1.0, x))[0]
         return x
 
     def altered(self, functions: Mapping[int, Function]) -> "Problem":

@@ -1,8 +1,8 @@
 """What a solve returns."""
 
 import enum
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, fields
+from typing import Any, Self
 
 from torch import Tensor
 
@@ -86,3 +86,16 @@ class Result:
     history: tuple[Record, ...] = field(repr=False)
     #: What a warm start resumes from.
     _iterate: Any = field(repr=False)
+
+    def __getattribute__(self, name: str) -> Any:
+        # A callback's gap costs a product, so it is found when it is first read.
+        value = super().__getattribute__(name)
+        if name == "gap" and callable(value):
+            value = self.__dict__[name] = value()
+        return value
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "gap": self.gap}
+
+    def _with(self, **changes: Any) -> Self:
+        return type(self)(**{f.name: vars(self)[f.name] for f in fields(self)} | changes)

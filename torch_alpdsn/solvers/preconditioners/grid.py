@@ -112,7 +112,12 @@ class Grid(Pointwise):
         if K.spectrum and (K.grid is None or K.grid[0] != "complex" or basis.edge == "complex"):
             find, key = partial(K.spectrum, basis), ("spectrum", basis.edge, basis.axes)
             values, exact = find() if basis.edge == "tailored" else K.recall(key, find)
-            return Spectrum(values[(None,) * (len(self.space.shape) - values.ndim)], exact)
+            values = values[(None,) * (len(self.space.shape) - values.ndim)]
+            # Along the basis's further axes, what varies is the place and not the frequency.
+            further = basis.axes[: -K.grid[1]] if K.grid else ()
+            if any(values.shape[axis] > 1 for axis in further):
+                return Spectrum(values.mean(further, keepdim=True), False)
+            return Spectrum(values, exact)
         return _probed(K, basis)
 
     def _filter(self, levels: Sequence[Tensor], shift: Tensor) -> Apply:

@@ -1,15 +1,16 @@
 """Numbers in text files, as people and spreadsheets save them."""
 
 import codecs
+import csv
 import re
 import unicodedata
 from pathlib import Path
 
 import numpy as np
 
-from . import formats
-from .errors import FileError
-from .formats.document import Limits
+from .._checks import warn
+from . import kind_of, read_values
+from .source import FileError, Source
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
 _SEPARATORS = re.compile(r"""[\s,;|"'\[\]]+""")
@@ -45,16 +46,40 @@ def _is_data(line: str) -> bool:
     return 2 * numbers > len(fields)
 
 
+def _without_words(lines: list[str]) -> list[str]:
+    """The lines without the columns that hold words throughout, such as file names."""
+    filled = [line for line in lines if line.strip(" \t,;|\"'")]
+    mark = next((mark for mark in ";\t|," if filled and mark in filled[-1]), " ")
+
+    def cells(line: str) -> list[str]:
+        return next(csv.reader([line], delimiter=mark, skipinitialspace=True))
+
+    def words(line: str) -> list[bool]:
+        return [bool(cell.strip()) and not _is_data(cell) for cell in cells(line)]
+
+    pattern = words(filled[-1]) if len(filled) > 1 else []
+    if all(pattern) or not any(pattern) or words(filled[-2]) != pattern:
+        return lines
+
+    def shortened(line: str) -> str:
+        if len(row := cells(line)) != len(pattern):
+            return line
+        left = (cell for cell, word in zip(row, pattern, strict=True) if not word)
+        return mark.join(f'"{cell}"' if mark in cell else cell for cell in left)
+
+    return [shortened(line) if line else line for line in lines]
+
+
 def _lines(path: Path) -> tuple[str, list[tuple[int, str]]]:
     """The last header line, and the numbered lines of data."""
     if path.stat().st_size > _LARGEST_FILE:
         raise FileError("it is too large for a table of numbers.")
     text = unicodedata.normalize("NFKC", _decode(path.read_bytes())).replace("\u2212", "-")
     text = re.sub("[\ufeff\u200b\x1a\u00b0]", "", text)
+    kept = [re.split(r"#(?![A-Z/0]+[!?]|N/A)|%|//", raw)[0].strip() for raw in text.splitlines()]
     header = ""
     lines: list[tuple[int, str]] = []
-    for number, raw in enumerate(text.splitlines(), 1):
-        line = re.split(r"#(?![A-Z/0]+[!?]|N/A)|%|//", raw)[0].strip()
+    for number, line in enumerate(_without_words(kept), 1):
         if not line.strip(" \t,;|\"'[]"):
             continue
         if lines or _is_data(line):
@@ -62,7 +87,7 @@ def _lines(path: Path) -> tuple[str, list[tuple[int, str]]]:
         else:
             header = line
     if not lines:
-        raise FileError("it has no line of numbers alone. Remove any columns of text.")
+        raise FileError("it has no line of numbers. Give one number on each line.")
     return header, lines
 
 
@@ -121,28 +146,31 @@ def _rectangle(rows: list[list[float]]) -> np.ndarray:
     return np.array(rows)
 
 
-def read_matrix(path: Path) -> np.ndarray:
-    """A 2-D table from text, an array file or a grey picture."""
-    table = (
-        formats.read_array(path, Limits())
-        if formats.kind_of(path)
-        else _rectangle(_read(path, False)[1])
-    )
+def _text(source: Source, vector: bool) -> tuple[str, list[list[float]]]:
+    if source.name:
+        raise FileError(f"a text file has no named arrays. Leave out :{source.name}.")
+    return _read(source.path, vector)
+
+
+def read_matrix(source: Source, dims: int = 2) -> np.ndarray:
+    """A table of up to ``dims`` axes from text, an array file or a grey picture."""
+    table = read_values(source) if kind_of(source.path) else _rectangle(_text(source, False)[1])
     if table.ndim == 3 and table.shape[2] == 3 and (table == table[..., :1]).all():
         table = table[..., 0]
-    if table.ndim > 2 or table.dtype.kind == "c" or not np.isfinite(table).all():
+    if table.ndim > dims or table.dtype.kind == "c" or not np.isfinite(table).all():
         raise FileError(
-            f"it holds {table.dtype} of shape {table.shape}. Give a 2-D table of finite numbers."
+            f"it holds {table.dtype} of shape {table.shape}. "
+            f"Give a {dims}-D table of finite numbers."
         )
     return np.atleast_2d(table).astype(np.float64)
 
 
-def read_vector(path: Path) -> np.ndarray:
+def read_vector(source: Source) -> np.ndarray:
     """A row or a column; of several columns, the one whose header names it as angles."""
-    if formats.kind_of(path):
-        header, table = "", read_matrix(path)
+    if kind_of(source.path):
+        header, table = "", read_matrix(source)
     else:
-        header, rows = _read(path, True)
+        header, rows = _text(source, True)
         # A long list may be wrapped over lines, with a shorter last one.
         wrapped = (
             len(rows[0]) > 2
@@ -157,6 +185,12 @@ def read_vector(path: Path) -> np.ndarray:
     ]
     named = [k for k, name in enumerate(names) if _ANGLE_COLUMN.search(name)]
     if 1 in table.shape and not (table.shape[1] == 1 and named == [1] and "," in header):
+        turn = min(abs(table.size - degrees) for degrees in (180, 360)) <= 1
+        if table.size > 2 and _counts(table.ravel()) and not (named or turn):
+            warn(
+                f"{source} holds only {table.flat[0]:g} to {table.flat[-1]:g} in steps of 1, which "
+                "looks like an index. It is taken as angles; if it is not, give their column."
+            )
         return table.ravel()
     if len(named) == 1 and len(names) == table.shape[1]:
         return table[:, named[0]]

@@ -1,0 +1,108 @@
+"""HDF5, with NeXus and MATLAB 7.3, which are kinds of it."""
+
+import io
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from .array import Array
+from .entry import Entry
+from .source import FileError
+
+_MATLAB_HEADER = b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM"
+_MATLAB_CLASSES = {"float64": "double", "float32": "single", "bool": "logical"}
+
+
+def text(value: Any) -> str:
+    """An attribute's string, however it was stored."""
+    value = np.ravel(value)[0] if np.size(value) else ""
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def _missing(item: h5py.Dataset) -> str | None:
+    """Why a dataset that keeps its values elsewhere cannot be read."""
+    if item.external:  # It could name any file at all.
+        return f"keeps its values in the raw file {item.external[0][0]}. Copy them into HDF5"
+    absent = [path for path in _sources(item) if not path.exists()]
+    return f"needs {absent[0]}, which is missing. Put it there" if absent else None
+
+
+def _sources(item: h5py.Dataset) -> list[Path]:
+    own = Path(item.file.filename)
+    names = [source.file_name for source in item.virtual_sources()] if item.is_virtual else []
+    return [own, *(own.parent / name for name in names if name != ".")]
+
+
+def _walk(group: h5py.Group, prefix: str, above: tuple[Any, ...], matlab: bool) -> Iterator[Entry]:
+    """Every name, links included, which h5py's own walk passes over."""
+    for name in (name for name in group if not (matlab and name.startswith("#"))):
+        item, path = group.get(name), prefix + name
+        signal = text(group.attrs.get("signal", "data")) == name
+        main = signal and text(group.attrs.get("NX_class", "")) == "NXdata"
+        if item is None:
+            link = group.get(name, getlink=True)
+            target = getattr(link, "filename", None) or link.path
+            yield Entry(
+                path, None, path, main, f"links to {target}, which is missing. Put it there"
+            )
+        elif isinstance(item, h5py.Group):
+            if item.id not in above:
+                yield from _walk(item, f"{path}/", (*above, item.id), matlab)
+        elif isinstance(item, h5py.Dataset) and item.shape is not None:
+            numeric = item.dtype.kind in "biufc" or item.dtype.names == ("real", "imag")
+            if numeric and text(item.attrs.get("MATLAB_class", "")) != "char":
+                shape, files = item.shape[:: -1 if matlab else 1], tuple(_sources(item))
+                identity = files[0].resolve(), h5py.h5o.get_info(item.id).addr
+                yield Entry(path, shape, identity, main, _missing(item), files)
+
+
+def entries(path: Path, matlab: bool) -> list[Entry]:
+    with h5py.File(path, "r") as file:
+        return list(_walk(file, "", (file["/"].id,), matlab))
+
+
+def numbers(stored: np.ndarray) -> np.ndarray:
+    return stored["real"] + 1j * stored["imag"] if stored.dtype.names else stored
+
+
+def load(path: Path, name: str, matlab: bool) -> Array:
+    with h5py.File(path, "r") as file:
+        values = numbers(np.asarray(file[name][()]))
+        # References would point into the old file.
+        attributes = {
+            key: value
+            for key, value in file[name].attrs.items()
+            if isinstance(value, str) or np.asarray(value).dtype.kind in "biufcS"
+        }
+    if matlab:
+        logical = text(attributes.get("MATLAB_class", "")) == "logical"
+        return Array.guessed(
+            values.T > 0 if logical else values.T, meta={"name": name, "matlab": 7.3}
+        )
+    return Array.guessed(values, meta={"name": name, "attributes": attributes})
+
+
+def encode(array: Array, values: np.ndarray, name: str) -> bytes:
+    out = io.BytesIO()
+    with h5py.File(out, "w") as file:
+        file[name] = values
+        file[name].attrs.update(array.meta.get("attributes", {}))
+    return out.getvalue()
+
+
+def encode_matlab(values: np.ndarray, name: str) -> bytes:
+    if not name.replace("/", "_").isidentifier():
+        raise FileError(f"MATLAB cannot name an array {name!r}.")
+    out, real = io.BytesIO(), values.real.dtype
+    if values.dtype.kind == "c":
+        values = np.ascontiguousarray(values).view([("real", real), ("imag", real)])
+    with h5py.File(out, "w", userblock_size=512) as file:
+        file[name] = values.T.astype(np.uint8) if real.kind == "b" else values.T
+        file[name].attrs["MATLAB_class"] = np.bytes_(_MATLAB_CLASSES.get(real.name, real.name))
+        group = file[name].parent
+        while group.name != "/":
+            group.attrs["MATLAB_class"], group = np.bytes_("struct"), group.parent
+    return _MATLAB_HEADER + out.getvalue()[len(_MATLAB_HEADER) :]
