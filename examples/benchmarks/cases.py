@@ -1,5 +1,6 @@
 """The benchmark problems. Images ship with scikit-image; noise is Gaussian and seeded."""
 
+import random
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -86,6 +87,22 @@ def deblur(
     return Restoration(x, noisy(A(x), 1), A, weight, (0, 255), D, isotropic, weight / 10)
 
 
+def fresh(seed: int) -> Restoration:
+    """A drawn deblurring problem. Odd seeds have black or clipped regions."""
+    draw = random.Random(seed)
+    name = draw.choice(["astronaut", "rocket", "coins", "text", "grass", "moon", "page", "cell"])
+    x = image(name, (draw.randint(128, 224), draw.randint(128, 224)))
+    if seed % 4 == 1:
+        x = (2 * x - x.mean()).clamp(0, 1)
+    elif seed % 4 == 3:
+        x[..., 40:120, 20:90] = 0
+    padding = draw.choice(["circular", "symmetric", "reflect"])
+    A, noise = op.Blur.gaussian(draw.uniform(1, 2), padding=padding), draw.uniform(0.003, 0.015)
+    D = op.Gradient("circular" if padding == "circular" else "replicate")
+    weight = noise * draw.uniform(0.02, 0.1)
+    return Restoration(x, noisy(A(x), noise), A, weight, (0, 1), D, seed % 5 == 4, 25 * weight)
+
+
 def denoise(isotropic: bool, size: tuple[int, int] = (256, 256)) -> Restoration:
     x = 255 * image("camera", size)
     return Restoration(
@@ -163,6 +180,7 @@ SUITE: dict[str, Case] = {
     "inpaint/chelsea": partial(photograph, "chelsea", (321, 481)),
     "denoise/camera": partial(denoise, False),
     "denoise/camera-iso": partial(denoise, True),
+    **{f"fresh/{seed}": partial(fresh, seed) for seed in range(20)},
     "peers/ct-camera-0.1": partial(unbounded, partial(ct, "camera", 0.1)),
     "peers/grey-camera-0.025": partial(unbounded, partial(deblur, "camera", 0.025, "circular")),
     "small/deblur-48": partial(deblur, "camera", 0.025, "reflect", size=(48, 48)),

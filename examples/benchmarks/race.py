@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass
 from functools import partial
 
 import torch_alpdsn as alp
-from torch_alpdsn.solvers.primal_dual import CondatVu, Pd3o, Pdfp
+from torch_alpdsn.solvers.rivals.primal_dual import CondatVu, Pd3o, Pdfp
 
 from . import peers, rivals
 from .cases import Completion, Restoration
@@ -41,6 +41,8 @@ def _field(name: str, case: Restoration | Completion, first_order: bool) -> dict
         field["deepinv"] = Rival(peers.deepinv_with_tv, 4)
     elif name.startswith("small/"):
         field["Clarabel"] = Rival(peers.cvxpy_clarabel)
+    elif name.startswith("fresh/"):
+        field["Sweeps alone"] = Rival(rivals.sweeps_alone)
     elif first_order:
         for label, kind in (("PD3O", Pd3o), ("PDFP", Pdfp), ("Condat-Vu", CondatVu)):
             field[label] = Rival(partial(rivals.primal_dual, kind))

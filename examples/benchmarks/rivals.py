@@ -7,6 +7,7 @@ data are no image, and their operator norms are free of charge.
 
 import itertools
 import warnings
+from unittest.mock import patch
 
 import torch
 
@@ -17,14 +18,15 @@ from torch_alpdsn.linalg.bases import basis_for
 from torch_alpdsn.linalg.batch import Space, add_all
 from torch_alpdsn.problems.complete import paper_residual
 from torch_alpdsn.problems.restore import RestorationTerms
-from torch_alpdsn.solvers import sgs_admm
-from torch_alpdsn.solvers.admm import Admm
+from torch_alpdsn.solvers.alpdsn import controller
 from torch_alpdsn.solvers.method import Iterate
 from torch_alpdsn.solvers.point import evaluate
-from torch_alpdsn.solvers.primal_dual import Splitting
 from torch_alpdsn.solvers.problem import Problem
+from torch_alpdsn.solvers.reduction import Direction
+from torch_alpdsn.solvers.rivals import sgs_admm
+from torch_alpdsn.solvers.rivals.admm import Admm
+from torch_alpdsn.solvers.rivals.primal_dual import Splitting
 from torch_alpdsn.solvers.start import estimate
-from torch_alpdsn.solvers.system import Direction
 from torch_alpdsn.solvers.units import Units
 
 from .cases import Completion, Restoration
@@ -40,6 +42,15 @@ def ours(case: Case, watch: Watch) -> None:
     # The long run's tolerance may lie beyond what rounding allows.
     with warnings.catch_warnings(action="ignore", category=alp.ConvergenceWarning):
         _solve(case, watch)
+
+
+def sweeps_alone(case: Case, _: float, watch: Watch) -> None:
+    """Our method with no Newton steps of either kind."""
+    choose = controller._next_kind
+    with patch.object(
+        controller, "_next_kind", lambda *given: choose(*given).clamp(max=controller.Kind.SWEEPS)
+    ):
+        ours(case, watch)
 
 
 def _solve(case: Case, watch: Watch) -> None:

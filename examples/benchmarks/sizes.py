@@ -97,7 +97,7 @@ def tooth(quick: bool) -> Iterator[str]:
     result = alp.restore(*arguments, callback=look)
     peer = partial(svmbir.recon, b[0].transpose(0, 1).numpy(), scan.angles.deg2rad().numpy())
     theirs = least(
-        partial(peer, center_offset=-24.0, num_threads=torch.get_num_threads(), verbose=0), 2
+        partial(peer, center_offset=-23.5, num_threads=torch.get_num_threads(), verbose=0), 2
     )
     yield "| seconds | within 1% of the optimum | converged | svmbir, its matrix cached |"
     yield "|---|---|---|---|"

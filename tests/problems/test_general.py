@@ -316,7 +316,9 @@ HOPELESS = {
 @pytest.mark.parametrize("name", HOPELESS)
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
 def test_infeasible_and_unbounded_problems_end(name, dtype):
-    with pytest.warns(alp.ConvergenceWarning, match="feasible"):
+    with pytest.warns(
+        alp.ConvergenceWarning, match="is unbounded" if "unbounded" in name else "is infeasible"
+    ):
         result = alp.minimize(HOPELESS[name], zeros(1, 4).to(dtype))
     assert result.status[0] in ("stalled", "diverged")
     assert result.x.isfinite().all()

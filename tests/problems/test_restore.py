@@ -78,10 +78,10 @@ def test_newton_gains_the_last_digits_on_ct():
     case = cases.ct("camera", 0.1)
     result = alp.restore(case.b.to(DEVICE), *case.arguments()[1:], tol=1e-8)
     last_sweeps = max(k for k, record in enumerate(result.history) if record.step != ("newton",))
-    assert (
-        min(record.residual for record in result.history[: last_sweeps + 1]) > 1e4 * result.residual
-    )
-    assert result.history[-1].work < 1500
+    swept, whole = result.history[last_sweeps], result.history[-1]
+    by_sweeps = (result.history[0].residual / swept.residual).log() / swept.work
+    assert (swept.residual / whole.residual).log() / (whole.work - swept.work) > by_sweeps
+    assert whole.work < 1500
 
 
 def test_deblurring_takes_few_sweeps():

@@ -11,10 +11,10 @@ from torch_alpdsn.kernels import native
 from torch_alpdsn.linalg import compiling
 from torch_alpdsn.linalg.batch import Space
 from torch_alpdsn.linalg.krylov import Limits, conjugate_gradients
+from torch_alpdsn.solvers.alpdsn.sweeps import Sweeper
 from torch_alpdsn.solvers.point import evaluate
 from torch_alpdsn.solvers.problem import Problem
-from torch_alpdsn.solvers.sweeps import Sweeper
-from torch_alpdsn.solvers.system import Damping, Reduction
+from torch_alpdsn.solvers.reduction import Damping, Reduction
 
 pytestmark = pytest.mark.filterwarnings("error:compile=True is ignored")
 SHAPE = (2, 3, 4, 4)

@@ -91,7 +91,8 @@ def test_against_central_differences(name):
         x = solution(p)
         return (x * randn(*x.shape, seed=11)).sum()
 
-    assert directional_error(loss, parameter) < 1e-5
+    # The step leaves the quotient six digits above the solves' own tolerance.
+    assert directional_error(loss, parameter, step=1e-5) < 1e-5
 
 
 def test_against_cvxpylayers():

@@ -7,7 +7,7 @@ from torch_alpdsn import operators as op
 from torch_alpdsn.linalg.batch import Space
 from torch_alpdsn.solvers.point import evaluate
 from torch_alpdsn.solvers.problem import Problem
-from torch_alpdsn.solvers.system import Damping, Reduction, slacks
+from torch_alpdsn.solvers.reduction import Damping, Reduction, slacks
 
 SHAPE = (2, 3, 4)
 PAIRS = [
@@ -80,7 +80,7 @@ def test_reduced_solve_equals_the_full_newton_system(tau):
     def dense(rhs):
         return torch.linalg.solve(matrix_of(reduction.system, SHAPE), rhs.flatten()).view(rhs.shape)
 
-    for solver in (dense, PROBLEM.dense.invert(reduction.system).apply):
+    for solver in (dense, PROBLEM.factorized.invert(reduction.system).apply):
         assert relative(pack(*reduction.solve(point.force, slacks(point), solver)), expected) < 1e-6
 
 
@@ -90,7 +90,7 @@ def test_solving_about_the_proximal_point_gives_the_same_direction():
     x, _, *z = unpack(W)
     point = evaluate(problem, x, (None, *z), PENALTY[:, 1:])
     reduction = Reduction(problem, problem, point, Damping(zeros(1) + 0.01, 0.1 * PENALTY[:, :3]))
-    invert = problem.dense.invert(reduction.system).apply
+    invert = problem.factorized.invert(reduction.system).apply
 
     def solver(rhs):
         return invert(rhs), reduction.system.weights[1](invert(rhs))

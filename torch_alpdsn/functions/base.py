@@ -12,10 +12,13 @@ from .._checks import require_broadcast
 from ..kernels.registry import followed
 from ..linalg.batch import Space, dot, norm
 from ..linalg.symmetric import Symmetric
+from .automatic import resolve_foreign
 from .jacobians import Complement, Diagonal, Jacobian
 from .parameters import Parameter, like, scalars_like
 
 Resolved = tuple[Tensor, Jacobian]
+#: What ``shift`` and ``*`` make. They are functions themselves, so combinators.py adds them.
+COMBINATORS: dict[str, Callable[..., "Function"]] = {}
 
 
 class Function:
@@ -39,6 +42,8 @@ class Function:
     grouped = False
     #: Its proximal map takes a step that varies over the last two axes.
     local = False
+    #: A sum over entries. Its proximal map takes a step for each, and its Hessian is diagonal.
+    separable = False
     #: The attributes that broadcast against the argument, and those with one number a sample.
     entrywise: ClassVar[tuple[str, ...]] = ()
     scalars: ClassVar[tuple[str, ...]] = ()
@@ -77,14 +82,10 @@ class Function:
 
     def shift(self, offset: Parameter) -> "Function":
         """``u -> f(u - offset)``."""
-        from .combinators import Shifted
-
-        return Shifted(self, offset)
+        return COMBINATORS["Shifted"](self, offset)
 
     def __mul__(self, factor: Parameter) -> "Function":
-        from .combinators import Scaled
-
-        return Scaled(self, factor)
+        return COMBINATORS["Scaled"](self, factor)
 
     __rmul__ = __mul__
 
@@ -94,9 +95,9 @@ class Function:
     def resolve(self, u: Tensor, step: Tensor) -> Resolved:
         """The proximal map and its Jacobian."""
         if type(self).resolve_conjugate is Function.resolve_conjugate:
-            from .custom import resolve_foreign
-
-            return resolve_foreign(self, u, step)
+            if type(self).prox is Function.prox:
+                raise TypeError(f"{type(self).__name__} has no proximal map. Define prox(u, step).")
+            return resolve_foreign(self.prox, u, step)
         return _moreau(self.resolve_conjugate, u, step)
 
     def resolve_conjugate(self, v: Tensor, step: Tensor) -> Resolved:
@@ -213,6 +214,7 @@ class Conjugate(Function):
         self.inner = function
         self.indicator, self.homogeneous = function.homogeneous, function.indicator
         self.factorizes, self.grouped = function.factorizes, function.grouped
+        self.separable = function.separable
 
     def restrict(self, space: Space, samples: Tensor | None) -> Function:
         twin = super().restrict(space, samples)

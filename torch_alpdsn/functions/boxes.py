@@ -23,7 +23,7 @@ def _inwards(bound: Parameter, way: int) -> Parameter:
 class Box(ConvexSet):
     """The indicator of ``lower <= u <= upper``. ``None`` leaves a side open."""
 
-    local = True
+    local = separable = True
     entrywise = ("lower", "upper")
 
     def __init__(self, lower: Parameter | None = None, upper: Parameter | None = None) -> None:
@@ -73,6 +73,7 @@ class Box(ConvexSet):
 class Point(ConvexSet):
     """The indicator of ``u = target``."""
 
+    separable = True
     entrywise = ("target",)
 
     def __init__(self, target: Parameter = 0.0) -> None:
@@ -92,7 +93,7 @@ def scalar_zeros(u: Tensor) -> Tensor:
 class LInfBall(ConvexSet):
     """The indicator of ``|u_i| <= radius_i``."""
 
-    local = True
+    local = separable = True
     entrywise = ("radius",)
 
     def __init__(self, radius: Parameter = 1.0) -> None:

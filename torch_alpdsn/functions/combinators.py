@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..linalg.batch import dot, norm, ratio
 from ..linalg.symmetric import Symmetric
-from .base import Function, Resolved, infinite_unless, negligible
+from .base import COMBINATORS, Function, Resolved, infinite_unless, negligible
 from .parameters import Parameter, like, per_sample, real, scalars_like
 
 
@@ -24,6 +24,7 @@ class _Wrapper(Function):
         self.inner = function
         self.smooth, self.quadratic = function.smooth, function.quadratic
         self.indicator, self.factorizes = function.indicator, function.factorizes
+        self.separable = function.separable
 
 
 class Shifted(_Wrapper):
@@ -138,5 +139,8 @@ def rebuilt(function: Function, replace: Callable[[Function], Function]) -> Func
     if isinstance(twin, _Wrapper):
         twin.wrap(inner)
     else:
-        twin.inner = inner
+        twin.inner, twin.separable = inner, inner.separable
     return twin
+
+
+COMBINATORS.update(Shifted=Shifted, Scaled=Scaled)

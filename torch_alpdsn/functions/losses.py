@@ -21,6 +21,7 @@ _LOGISTIC_STEPS = 50
 class Huber(Function):
     """``sum u^2 / 2`` where ``|u| <= delta``, and ``delta (|u| - delta / 2)`` beyond."""
 
+    separable = True
     entrywise = ("delta",)
 
     def __init__(self, delta: Parameter = 1.0) -> None:
@@ -44,6 +45,7 @@ class Logistic(Function):
     """``sum log(1 + exp(-label_i u_i))``, for labels of +1 and -1 (or 1 and 0)."""
 
     smooth = True
+    separable = True
     entrywise = ("labels",)
 
     def __init__(self, labels: Tensor) -> None:
@@ -85,6 +87,7 @@ class Logistic(Function):
 class Poisson(Function):
     """Kullback-Leibler: ``sum u - counts + counts log(counts / u)``, for ``u >= 0``."""
 
+    separable = True
     entrywise = ("counts",)
 
     def __init__(self, counts: Parameter) -> None:

@@ -24,7 +24,7 @@ _LARGEST_DENSE = 500
 class SquaredError(Function):
     """``0.5 * sum weight_i (u_i - target_i)^2``."""
 
-    smooth = quadratic = True
+    smooth = quadratic = separable = True
     entrywise = ("target", "weight")
 
     def __init__(self, target: Parameter = 0.0, weight: Parameter = 1.0) -> None:
@@ -67,7 +67,7 @@ class SquaredError(Function):
 class Linear(Function):
     """``<slope, u>``."""
 
-    smooth = quadratic = True
+    smooth = quadratic = separable = True
     entrywise = ("slope",)
 
     def __init__(self, slope: Parameter) -> None:

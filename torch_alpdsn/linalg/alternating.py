@@ -37,6 +37,8 @@ def alternating_solve(
         x.addcmul_(length, y)
         r.addcmul_(length, image, value=-1)
         iterations += running
+        if limits.expired():
+            break
         if (step + 1) % limits.stride == 0:
             running = running & (norm(r) > limits.tol * first)
             if not running.any():

@@ -102,7 +102,8 @@ def _map(function: Callable[..., Tensor], tree: Any, *others: Any) -> Any:
     if isinstance(tree, Tensor):
         return function(tree, *others)
     if isinstance(tree, tuple):
-        return tuple(_map(function, *items) for items in zip(tree, *others, strict=True))
+        parts = [_map(function, *items) for items in zip(tree, *others, strict=True)]
+        return type(tree)(*parts) if hasattr(tree, "_fields") else tuple(parts)
     if dataclasses.is_dataclass(tree) and not isinstance(tree, type):
         names = [field.name for field in dataclasses.fields(tree) if field.init]
         return type(tree)(
@@ -114,6 +115,11 @@ def _map(function: Callable[..., Tensor], tree: Any, *others: Any) -> Any:
 def take(tree: Tree, samples: Tensor) -> Tree:
     """The given samples of every tensor in ``tree``."""
     return _map(lambda a: a.index_select(0, samples), tree)
+
+
+def cast(tree: Tree, dtype: torch.dtype) -> Tree:
+    """With every floating-point tensor in ``dtype``."""
+    return _map(lambda a: a.to(dtype) if a.is_floating_point() else a, tree)
 
 
 def put(tree: Tree, samples: Tensor, part: Tree) -> Tree:

@@ -1,5 +1,6 @@
 """Batched preconditioned CG and symmetric QMR, with scalars and stopping per sample."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -27,6 +28,10 @@ class Limits(NamedTuple):
     tol: float | Tensor
     max_iter: int
     stride: int
+    #: Steps between two tests of whether all have stopped.
+    check_every: int = CHECK_EVERY
+    #: Whether time is up.
+    expired: Callable[[], bool] = lambda: False
 
 
 class _Recurrence:
@@ -110,7 +115,7 @@ def conjugate_gradients(
     compiler: Compiler | None = None,
 ) -> KrylovResult:
     """:func:`cg`, whose steps a ``compiler`` may take."""
-    (tol, max_iter, stride), (rhs, scale) = limits, normalized(rhs)
+    (tol, max_iter, stride, check_every, expired), (rhs, scale) = limits, normalized(rhs)
     recurrence = _Recurrence(matrix, rhs, preconditioner, definite=True, split=split)
     first, x = recurrence.energy, torch.zeros_like(rhs)
     exhausted = torch.finfo(rhs.dtype).eps ** 2
@@ -123,8 +128,8 @@ def conjugate_gradients(
             compiler.run(_Recurrence.advance_in_place, recurrence, x)
         target = tol**2 if step % stride == 0 else exhausted
         recurrence.running = recurrence.running & (recurrence.energy > target * first)
-        due = step % max(stride, CHECK_EVERY) == 0 and step < max_iter
-        if due and not recurrence.running.any():
+        due = step % max(stride, check_every) == 0 and step < max_iter
+        if expired() or (due and not recurrence.running.any()):
             break
     residual = ratio(recurrence.energy, first).detach().abs().sqrt()
     return KrylovResult(x * scale, residual, recurrence.iterations, residual <= tol)

@@ -15,7 +15,8 @@ from ..operators import Identity
 from ..problems.common import entry_point
 from ..problems.restore import Bounds, RestorationTerms
 from ..problems.unroll import METHODS, State, Stepper
-from ..solvers.problem import Problem, Term
+from ..solvers.preconditioners.system import Term
+from ..solvers.problem import Problem
 from .base import Weighted
 
 

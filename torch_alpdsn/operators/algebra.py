@@ -11,7 +11,8 @@ from torch import Tensor, nn
 from .._checks import as_tensor
 from ..linalg.bases import Basis
 from ..linalg.batch import Space, add_all, spread
-from .base import Builtin, LinearOperator, Map, Shape, Spectrum, fit
+from ..linalg.sparse import SparseMatrix
+from .base import COMBINATIONS, Builtin, LinearOperator, Map, Shape, Spectrum, fit
 
 Prepare = Callable[[LinearOperator, Space], Builtin]
 
@@ -172,6 +173,10 @@ class Scaled(Composite):
             pointwise=inner.pointwise,
             differences=inner.differences,
             shared=inner.shared and len(factor) == 1,
+            matrix=None if inner.matrix is None else factor[:, None, None] * inner.matrix,
+            sparse=SparseMatrix(factor[0] * inner.sparse.matrix)
+            if inner.sparse and len(factor) == 1
+            else None,
             costly=inner.costly,
         )
 
@@ -210,7 +215,14 @@ class Adjoint(Composite):
         if inner.identity:
             return inner
         matrix = None if inner.matrix is None else inner.matrix.mH
-        return Map(inner.adjoint, inner.forward, source, shared=inner.shared, matrix=matrix)
+        return Map(
+            inner.adjoint,
+            inner.forward,
+            source,
+            shared=inner.shared,
+            matrix=matrix,
+            sparse=inner.sparse and SparseMatrix(inner.sparse.matrix.t()),
+        )
 
 
 class Stack(Composite):
@@ -281,3 +293,6 @@ def _join(outputs: list[Tensor]) -> Tensor:
 def _split(y: Tensor, shapes: list[Shape]) -> list[Tensor]:
     pieces = y.flatten(1).split([math.prod(shape) for shape in shapes], 1)
     return [piece.reshape(len(y), *shape) for piece, shape in zip(pieces, shapes, strict=True)]
+
+
+COMBINATIONS.update({kind.__name__: kind for kind in (Adjoint, Chain, Sum, Scaled)})

@@ -28,6 +28,10 @@ _MEMORIES: weakref.WeakKeyDictionary[nn.Module, tuple[Tensor, Any, dict[Hashable
 )
 
 
+#: What ``A.T``, ``@``, ``+`` and ``*`` make. Being operators, algebra.py adds them.
+COMBINATIONS: dict[str, Callable[..., "LinearOperator"]] = {}
+
+
 class Spectrum(NamedTuple):
     """The diagonal of ``K'K`` in a basis, and whether nothing lies off it."""
 
@@ -151,26 +155,22 @@ class LinearOperator(nn.Module):
 
     @property
     def T(self) -> "LinearOperator":
-        from .algebra import Adjoint
-
-        return Adjoint(self)
+        return COMBINATIONS["Adjoint"](self)
 
     def __matmul__(self, other: "LinearOperator") -> "LinearOperator":
-        from .algebra import Chain
-
         if not isinstance(other, LinearOperator):
             raise TypeError("A @ B composes two operators. To apply A to a tensor, call A(x).")
-        return Chain(self, other)
+        return COMBINATIONS["Chain"](self, other)
 
     def __add__(self, other: "LinearOperator") -> "LinearOperator":
-        from .algebra import Sum
-
-        return Sum(self, other) if isinstance(other, LinearOperator) else NotImplemented
+        return (
+            COMBINATIONS["Sum"](self, other)
+            if isinstance(other, LinearOperator)
+            else NotImplemented
+        )
 
     def __mul__(self, factor: float | Tensor) -> "LinearOperator":
-        from .algebra import Scaled
-
-        return Scaled(self, factor)
+        return COMBINATIONS["Scaled"](self, factor)
 
     __rmul__ = __mul__
 

@@ -4,7 +4,6 @@ import copy
 import dataclasses
 import functools
 import math
-from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ParamSpec, TypedDict, TypeVar
@@ -12,7 +11,7 @@ from typing import Any, ParamSpec, TypedDict, TypeVar
 import torch
 from torch import Tensor
 
-from .._checks import as_tensor, one_of, positive, warn, whole_number
+from .._checks import as_tensor, one_of, positive, whole_number
 from .._precision import full_precision
 from ..functions import Linear
 from ..functions import custom as custom_functions
@@ -21,15 +20,17 @@ from ..linalg.batch import Space, finite
 from ..operators import Identity
 from ..operators import custom as custom_operators
 from ..operators.base import Builtin
-from ..solvers import implicit
-from ..solvers.admm import Admm
-from ..solvers.alpdsn import Alpdsn
+from ..solvers.alpdsn.controller import Alpdsn
+from ..solvers.derivatives import implicit
 from ..solvers.loop import Loop, Settings
 from ..solvers.method import Clock, Iterate, Method
-from ..solvers.paper import Paper
-from ..solvers.primal_dual import CondatVu, Pd3o, Pdfp
-from ..solvers.problem import Problem, Term
-from ..solvers.result import ConvergenceWarning, Result, Status
+from ..solvers.preconditioners.system import Term
+from ..solvers.problem import Problem
+from ..solvers.result import Result, Status
+from ..solvers.rivals.admm import Admm
+from ..solvers.rivals.paper import Paper
+from ..solvers.rivals.primal_dual import CondatVu, Pd3o, Pdfp
+from .advice import diagnosed
 
 METHODS: dict[str, type[Method[Any]]] = {
     method.name: method for method in (Alpdsn, Paper, Admm, Pd3o, Pdfp, CondatVu)
@@ -185,16 +186,6 @@ def _may_need_gradient(pairs: Sequence[tuple[Function, Builtin]]) -> bool:
     )
 
 
-def warn_if_unconverged(result: Result) -> None:
-    counts = Counter(
-        code for code in result.status if code not in (Status.CONVERGED, Status.STOPPED)
-    )
-    if counts:
-        reasons = " ".join(f"{count} with status {code}" for code, count in counts.items())
-        message = f"{counts.total()} of {len(result.status)} samples did not converge: {reasons}"
-        warn(message, ConvergenceWarning)
-
-
 @dataclass
 class Job:
     """Prepared terms over ``space``, and how to show their solution to the user."""
@@ -256,7 +247,9 @@ class Job:
                 for code, bad in zip(known, _nonfinite(problem), strict=True)
             ]
             warm = _warm_iterate(options.get("warm_start"), problem, self.pack)
-            result = Loop(problem, method, settings, status).run(self.x0, warm)
+            loop = Loop(problem, method, settings, status)
+            result = loop.run(self.x0, warm)
+            result = diagnosed(problem, result, loop.drift, settings.clock)
         if _may_need_gradient(self.pairs):
             solved = [i for i, code in enumerate(result.status) if not code.failed]
             x = implicit.attach(problem, result.x, result._iterate, solved, limits)

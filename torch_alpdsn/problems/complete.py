@@ -17,8 +17,9 @@ from ..functions.parameters import Parameter, per_sample, scalars_like
 from ..linalg.batch import Space, norm, total
 from ..operators import Identity, Mask
 from ..solvers.result import Result, Status
-from ..solvers.sgs_admm import SgsAdmm
-from .common import METHODS, Job, Options, entry_point, warn_if_unconverged, working_data
+from ..solvers.rivals.sgs_admm import SgsAdmm
+from .advice import warn_if_unconverged
+from .common import METHODS, Job, Options, entry_point, working_data
 from .restore import Bounds, box
 from .stages import Stages
 

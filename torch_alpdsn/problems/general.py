@@ -16,7 +16,8 @@ from ..operators.base import Builtin
 from ..operators.custom import as_operator, domain_shape, prepare
 from ..operators.pointwise import Block
 from ..solvers.result import Result
-from .common import Job, Options, entry_point, warn_if_unconverged, working_data
+from .advice import warn_if_unconverged
+from .common import Job, Options, entry_point, working_data
 
 
 class _Blocks:

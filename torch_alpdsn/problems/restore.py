@@ -19,7 +19,8 @@ from ..operators.base import Builtin, Map
 from ..operators.custom import as_operator, domain_shape, prepare, with_data
 from ..solvers.method import Clock, Iterate
 from ..solvers.result import Result
-from .common import Job, Options, entry_point, warn_if_unconverged, working_data
+from .advice import warn_if_unconverged
+from .common import Job, Options, entry_point, working_data
 from .weight import choose_weight
 
 Bounds = Sequence[Parameter | None] | None

@@ -10,12 +10,12 @@ from torch import Tensor
 from .._checks import one_of, whole_number
 from ..linalg.batch import ratio
 from ..linalg.krylov import cg
-from ..solvers import newton
+from ..solvers.alpdsn import newton
 from ..solvers.point import Multipliers, evaluate
 from ..solvers.preconditioners import Grid, Pointwise, Preconditioner
-from ..solvers.primal_dual import Carry, Pd3o, Splitting, step_lengths
 from ..solvers.problem import Problem
-from ..solvers.system import Damping, Reduction, advance, slacks
+from ..solvers.reduction import Damping, Reduction, advance, slacks
+from ..solvers.rivals.primal_dual import Carry, Pd3o, Splitting, step_lengths
 from ..solvers.units import gains
 from .common import entry_point
 from .general import minimization_job

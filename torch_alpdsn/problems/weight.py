@@ -9,7 +9,7 @@ from torch import Tensor
 from ..functions import Function, SquaredError
 from ..linalg.batch import Space, dot, finite, norm, ratio, spread, total
 from ..operators.base import Builtin, Map
-from ..solvers.glance import Glances
+from ..solvers.alpdsn.glance import Glances
 from ..solvers.method import Clock, Iterate
 from ..solvers.problem import Problem
 from .noise import noise_level

@@ -2,7 +2,7 @@
 
 import enum
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
@@ -11,7 +11,7 @@ from torch import Tensor
 from ..kernels.variation import variation
 from ..kernels.vectors import moments
 from ..linalg.batch import choose, dot, norm, ratio
-from .point import Point
+from .point import Face, Point
 from .problem import Problem
 from .units import Units
 
@@ -37,6 +37,9 @@ _POLISHED_FROM = 0.02
 # Beyond this multiple of its first estimate, x consists of directions that the data hardly see.
 # Fainter ones may be left, whose force is below rounding.
 _STRAYED = 5
+# A violation whose pull on x is this much weaker than its operator's mean takes a long move, and
+# large multipliers, to remove; and one below this share of its trailing mean is falling fast.
+_FAINT, _FALLING = 8, 0.3
 # An iterate that runs off to infinity must not enlarge its own yardstick without limit.
 _RUNAWAY = 1e2
 
@@ -59,6 +62,8 @@ class Previous:
     residual: Tensor
     slope: Tensor
     force: Tensor
+    #: A trailing mean of the logarithm of `Assessment.violation`.
+    violation: Tensor
 
 
 @dataclass
@@ -71,12 +76,23 @@ class Assessment:
     #: The objective's slope along recent steps, and the norm of the force.
     slope: Tensor
     force: Tensor
+    #: The relative violation of the constraints under an operator, beyond rounding; and its root,
+    #: where it may be a sign of multipliers that have far to grow.
+    violation: Tensor
+    doubt: Tensor
+
+    def verified(self, tol: float) -> "Assessment":
+        """With the doubt as its residual, where nothing else stands in the way of a claim."""
+        doubted = torch.maximum(self.residual, self.doubt)
+        return replace(self, residual=torch.where(self.residual <= tol, doubted, self.residual))
 
     def previous(self, x: Tensor, before: Previous | None, count: int) -> Previous:
         """What the next assessment needs of this one, which was of iterate number ``count``."""
+        violation = (self.violation + torch.finfo(x.dtype).eps).log()
         if before is not None and count > _TRAIL:
             x = before.x.lerp(x, _TRAIL / count)
-        return Previous(x, self.objective, self.residual, self.slope, self.force)
+            violation = before.violation.lerp(violation, _TRAIL / count)
+        return Previous(x, self.objective, self.residual, self.slope, self.force, violation)
 
 
 def _values(
@@ -123,7 +139,7 @@ def _report(
         x = problem.within_bounds(y)
         known = shaping if x is y or x.equal(y) else None
     values = values_at(x, known=known)
-    if polish is None or (polished := work.preconditioner.polish(problem, point)) is None:
+    if polish is None or (polished := work.preconditioner.polish(Face(problem, point))) is None:
         return x, values
     polished = problem.within_bounds(polished)
     other = values_at(polished)
@@ -156,7 +172,8 @@ def assess(
     extent = norm(point.x)
     length = extent.clamp(_CANCELLED * units.length, _RUNAWAY * units.length)
     touching, lagrangian, feasibility = [], torch.zeros_like(length), torch.zeros_like(length)
-    for j, (f, _) in enumerate(problem.terms):
+    violation, hidden, eps = feasibility, feasibility, torch.finfo(length.dtype).eps
+    for j, (f, K) in enumerate(problem.terms):
         u, p = point.u[j], point.p[j]
         if f.smooth:
             touching.append(f.value(u))
@@ -173,7 +190,14 @@ def assess(
         miss = gg.sqrt() / sigma
         if f.indicator:
             # An infeasible constraint's multiplier grows until rounding hides the violation.
-            miss = miss + torch.finfo(p.dtype).eps * pp.sqrt() / sigma
+            if not K.identity:
+                beyond = ratio((miss - 8 * eps * root[:, j] * length).relu(), size)
+                faint = _FAINT * norm(K.adjoint(point.slack(j))) < root[:, j] * miss
+                violation, hidden = (
+                    torch.maximum(violation, beyond),
+                    torch.maximum(hidden, beyond * faint),
+                )
+            miss = miss + eps * pp.sqrt() / sigma
         feasibility = torch.maximum(feasibility, ratio(miss, torch.where(size > 0, size, miss)))
     values = torch.stack(touching, 1)
 
@@ -193,6 +217,9 @@ def assess(
     size = size + negligible
     # A function without a value leaves only the other measures.
     complementarity = ratio(_MARGIN * gap, size).nan_to_num(0)
+    # Without curvature, the rounding of x shows in the objective to first order. Zero is then met.
+    lost = (units.curvature == 0) & (reported.abs().sum(1) + gap < 8 * eps * length * units.force)
+    complementarity, size = complementarity * ~lost, size.masked_fill(lost, torch.inf)
     ahead = [dot(_unheard(point), reported.abs() * problem.is_nonsmooth)]
     # The slope along an unknown direction, as long as the way that x has strayed.
     strayed = (extent - _STRAYED * units.length).relu() / math.sqrt(point.x[0].numel())
@@ -212,4 +239,9 @@ def assess(
     residual = torch.stack([stationarity, feasibility, complementarity, descent]).amax(0)
     imbalance = (torch.maximum(feasibility, complementarity) / stationarity).nan_to_num(1)
     residual = residual.nan_to_num(torch.inf, torch.inf)
-    return Assessment(x, objective, residual, imbalance, slope, force)
+    # A violation that is still falling fast may be covering a slower one.
+    covered = (
+        torch.ones_like(near) if before is None else violation < _FALLING * before.violation.exp()
+    )
+    doubt = torch.where(covered, violation, hidden).sqrt().nan_to_num(0)
+    return Assessment(x, objective, residual, imbalance, slope, force, violation, doubt)

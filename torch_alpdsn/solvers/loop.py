@@ -78,7 +78,7 @@ def _blank(problem: Problem) -> Snapshot:
     p = tuple(K.range.zeros() for _, K in problem.terms)
     z = tuple(None if f.smooth else zero for (f, _), zero in zip(problem.terms, p, strict=True))
     penalty = problem.space.reshaped(len(p)).zeros()
-    return Snapshot(Assessment(x, nan, nan, nan, nan, nan), Iterate(x, z, penalty), p)
+    return Snapshot(Assessment(x, *[nan] * 7), Iterate(x, z, penalty), p)
 
 
 class Loop:
@@ -92,6 +92,8 @@ class Loop:
         self.active = [i for i, code in enumerate(status) if code is Status.RUNNING]
         self.history: list[Record] = []
         self.finished: Snapshot | None = None
+        #: For samples that failed, the last iterate less the trailing mean.
+        self.drift = problem.space.nothing()
 
     def _whole(self, part: Any, rest: Callable[[], Any]) -> Any:
         """``part`` in the places of the active samples, and ``rest()`` elsewhere."""
@@ -142,7 +144,7 @@ class Loop:
         )
         codes = torch.full_like(run.reached, _CODES.index(Status.RUNNING))
         for status, holds in (
-            (Status.STALLED, iteration - run.reached > self.method.patience),
+            (Status.STALLED, iteration - run.reached > self.method.patience_of(run.state)),
             (Status.DIVERGED, runaway),
             (
                 Status.DIVERGED if iteration else Status.NONFINITE_INPUT,
@@ -232,11 +234,9 @@ class Loop:
             polish = Polish.NO
         work = problem.in_precision(not (self.method.polishes and context.single_fits))
         point = state.point
-        return Snapshot(
-            assess(problem, work, units, point, before, polish),
-            Iterate(point.x, point.z, state.penalty),
-            point.p,
-        )
+        plain = assess(problem, work, units, point, before, polish)
+        iterate = Iterate(point.x, point.z, state.penalty)
+        return Snapshot(plain.verified(context.tol), iterate, point.p)
 
     def _review(
         self, problem: Problem, run: _Running, now: Snapshot, iteration: int, context: Context
@@ -282,6 +282,10 @@ class Loop:
                 bar.set_postfix_str(
                     f"residual {float(now.assessment.residual.max()):.1e}, {len(plans)} running"
                 )
+            if before is not None and {Status.STALLED, Status.DIVERGED} & {
+                self.status[i] for i in self.active
+            }:
+                self.drift = self._whole(run.state.point.x - before.x, lambda: self.drift)
             going = self._retire(run, now, self._limit(iteration, now))
             if not going:
                 return

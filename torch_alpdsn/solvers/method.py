@@ -94,6 +94,9 @@ class Method(ABC, Generic[S]):
         """Take note of the residual, and describe each sample's next step by a row of integers."""
         return state, torch.zeros_like(state.work)[:, None]
 
+    def patience_of(self, state: S) -> Tensor | int:
+        return self.patience
+
     def label(self, plan: tuple[int, ...]) -> str:
         return self.name
 

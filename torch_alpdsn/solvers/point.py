@@ -1,5 +1,6 @@
 """The residual map ``F`` of the augmented Lagrangian's saddle point, and its value at a point."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -36,7 +37,7 @@ class Point:
     # Caches, which are lost when samples are picked or merged.
     jacobians: dict[int, Jacobian] = field(init=False, default_factory=dict)
     masks: dict[int, Tensor] = field(init=False, default_factory=dict)
-    labels: Tensor | None = field(init=False, default=None)
+    labels: dict[int, Tensor] = field(init=False, default_factory=dict)
 
     def multiplier(self, j: int) -> Tensor:
         z = self.z[j]
@@ -59,11 +60,20 @@ class Point:
             )
         return self.jacobians[j]
 
-    def active(self, problem: Problem, j: int) -> Tensor:
-        """Where term ``j`` holds its argument fixed."""
-        if j in self.masks:
-            return self.masks[j]
-        return self.jacobian(problem, j).ones(self.x.dtype).expand(self.u[j].shape)
+
+class Face:
+    """The active set at a point."""
+
+    def __init__(self, problem: Problem, point: Point) -> None:
+        self.problem, self.point = problem, point
+        self.x, self.labels = point.x, point.labels
+        self.slack: Callable[[int], Tensor] = point.slack
+
+    def active(self, j: int) -> Tensor:
+        point = self.point
+        if j in point.masks:
+            return point.masks[j]
+        return point.jacobian(self.problem, j).ones(point.x.dtype).expand(point.u[j].shape)
 
 
 class _Part(NamedTuple):

@@ -3,27 +3,31 @@
 import copy
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..functions import SquaredError
 from ..functions.base import Function
 from ..functions.parameters import like
 from ..linalg.batch import Space
-from ..operators.base import Builtin, Map
+from ..operators import Identity, Matrix
+from ..operators.base import Builtin
 from .form import Form, form_of
-
-if TYPE_CHECKING:
-    from .preconditioners import Preconditioner
+from .preconditioners import Factorized, Preconditioner, choose, factorization
+from .preconditioners.system import Term
 
 # Parts of the batch whose bound operators are kept; samples regroup only now and then.
 _REMEMBERED_PARTS = 4
 
 
-class Term(NamedTuple):
-    f: Function
-    K: Map
+class Dual(NamedTuple):
+    """``min f*(y) + g*(-M'y)``, and the numbers of the terms ``f(M x)`` and ``g(x)``."""
+
+    problem: "Problem"
+    data: int
+    prior: int
 
 
 class Problem:
@@ -66,9 +70,10 @@ class Problem:
             for j, (f, K) in enumerate(self.terms)
         ]
         twin._parts = {}
-        twin.__dict__.pop("form", None)
-        if "_single" in self.__dict__:
-            twin.__dict__["_single"] = self._single.altered(functions)
+        for name in ("form", "dual"):
+            twin.__dict__.pop(name, None)
+        if "_other" in self.__dict__:
+            twin.__dict__["_other"] = self._other.altered(functions)
         return twin
 
     def select(self, positions: Sequence[int]) -> "Problem":
@@ -93,30 +98,47 @@ class Problem:
         return form_of(self.terms, self.space)
 
     @cached_property
-    def _single(self) -> "Problem":
-        return Problem(self.pairs, self.space._replace(dtype=torch.float32), self.samples)
+    def _other(self) -> "Problem":
+        dtype = torch.float64 if self.space.dtype == torch.float32 else torch.float32
+        return Problem(self.pairs, self.space._replace(dtype=dtype), self.samples)
+
+    def to(self, dtype: torch.dtype) -> "Problem":
+        return self if dtype == self.space.dtype else self._other
 
     def in_precision(self, full: bool) -> "Problem":
         """This problem, or the same in float32."""
-        return self if full or self.space.dtype == torch.float32 else self._single
+        return self if full else self.to(torch.float32)
 
     @cached_property
-    def preconditioner(self) -> "Preconditioner":
-        from .preconditioners import choose
-
+    def preconditioner(self) -> Preconditioner:
         return choose(self.terms, self.space)
 
     @cached_property
-    def dense(self) -> "Preconditioner | None":
-        """The exact factorisation, where the problem is small enough for it."""
-        from .preconditioners import Dense
+    def factorized(self) -> Factorized | None:
+        """Exact inverses, where the problem is small or sparse enough for them."""
+        return factorization(self.terms, self.space)
 
-        if isinstance(self.preconditioner, Dense):
-            return self.preconditioner
-        return Dense(self.terms, self.space) if Dense.fits(self.terms, self.space) else None
+    @cached_property
+    def dual(self) -> Dual | None:
+        """For a wide matrix and one nonsmooth term on ``x``, where the dual has fewer unknowns."""
+        if len(self.terms) != 2:
+            return None
+        data, prior = (1, 0) if self.terms[0].K.identity else (0, 1)
+        (f, K), (g, L) = self.terms[data], self.terms[prior]
+        if K.matrix is None or not L.identity or g.smooth or K.matrix.shape[1] >= K.matrix.shape[2]:
+            return None
+        conjugate = f.conjugate()
+        if f.smooth:
+            weight = f.hessian(zeros := K.range.nothing())
+            if not (f.quadratic and weight.pointwise and weight.diagonal.all()):
+                return None
+            conjugate = SquaredError(f.gradient(zeros), 1 / weight.diagonal)
+        pairs = [(conjugate, Identity()), (g.conjugate(), Matrix((-K.matrix.mT).contiguous()))]
+        problem = Problem(pairs, K.range)
+        return Dual(problem, data, prior) if problem.factorized else None
 
     def release(self) -> None:
         """Drop everything that was precomputed."""
         self._parts.clear()
-        for name in ("_single", "preconditioner", "dense"):
+        for name in ("_other", "preconditioner", "factorized", "dual"):
             self.__dict__.pop(name, None)

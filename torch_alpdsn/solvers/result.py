@@ -26,7 +26,18 @@ class Status(enum.StrEnum):
 
     @property
     def message(self) -> str:
-        return _MESSAGES[self]
+        return vars(self).get("_finding") or _MESSAGES[self]
+
+    def _found(self, finding: str) -> "Status":
+        """An equal status, whose message says what was found out about this sample."""
+        twin = str.__new__(Status, self.value)
+        vars(twin).update(vars(self), _finding=finding)
+        return twin
+
+    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+        if "_finding" in vars(self):
+            return Status._found, (Status(self.value), self.message)
+        return Status, (self.value,)
 
     @property
     def failed(self) -> bool:
@@ -37,16 +48,17 @@ class Status(enum.StrEnum):
         return self.value if self is Status.CONVERGED else f"{self.value}: {self.message}"
 
 
+INFEASIBLE = "The problem is infeasible: no point meets all of its constraints. Relax one of them."
+UNBOUNDED = "The problem is unbounded: its objective falls for ever along a feasible ray. Bound it."
 _MESSAGES = {
     Status.RUNNING: "The solve is under way.",
     Status.CONVERGED: "The residual is within tol.",
     Status.MAX_ITER: "The iteration limit came first. Raise max_iter, or continue with warm_start.",
     Status.MAX_TIME: "The time limit came first. Raise max_time, or continue with warm_start.",
     Status.STOPPED: "The callback stopped the solve. Continue with warm_start.",
-    Status.STALLED: "The residual stopped falling. Loosen tol, use float64 or a larger weight, "
-    "and check that the problem is feasible and bounded.",
-    Status.DIVERGED: "The iterates grew without limit, so the problem is likely infeasible or "
-    "unbounded. Check its constraints.",
+    Status.STALLED: "The residual stopped falling. Loosen tol, or use float64 or a larger weight.",
+    Status.DIVERGED: "The iterates grew without limit, for no reason that could be proved. Check "
+    "the scales of the terms, and use float64.",
     Status.NONFINITE_INPUT: "This sample's data or parameters hold NaN or inf, or a smooth "
     "function is not finite at the start. Replace or mask those values.",
     Status.NOTHING_OBSERVED: "No entry of this sample is observed. Check its mask.",

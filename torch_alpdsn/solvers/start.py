@@ -9,8 +9,8 @@ from ..functions import SquaredError
 from ..functions.parameters import like
 from ..linalg.batch import add_all, choose, dot, finite, norm, ratio, spread
 from ..linalg.krylov import cg
+from .preconditioners.system import System, uniform
 from .problem import Problem
-from .system import System, uniform
 from .units import STIFFEST, Units, bounded, gains, limited
 
 # In the ridge estimate, nonsmooth terms pull to their centres with this share of the data's

@@ -205,8 +205,7 @@ void duals(const T* x, const T* z, const T* held, T* u, T* p, T* pressure, std::
           EACH(i, count) inside[i] = shrink[i] == 1, dual[i] = e[i] *= shrink[i];
         } else {
           EACH(i, count)
-          inside[i] = std::abs(e[i]) < radius,
-          dual[i] = e[i] = clip(e[i], -radius, radius);
+          inside[i] = std::abs(e[i]) < radius, dual[i] = e[i] = clip(e[i], -radius, radius);
         }
       }
     }

@@ -1,17 +1,16 @@
 """The interface of a preconditioner."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
 from ...linalg.batch import Apply, Space
-from ..point import Point
-from ..problem import Problem, Term
-from ..system import Reduction, System
+from ...linalg.symmetric import Symmetric
 from .majorant import Majorant
+from .system import System, Term
 
 
 class Inverse(NamedTuple):
@@ -23,7 +22,35 @@ class Inverse(NamedTuple):
     surplus: Apply | None = None
 
 
+class Face(Protocol):
+    """The active set at a point ``x``."""
+
+    x: Tensor
+    #: From ``K x`` to a term's proximal point.
+    slack: Callable[[int], Tensor]
+    #: By term, the flat regions that have been labelled so far.
+    labels: dict[int, Tensor]
+
+    def active(self, j: int) -> Tensor:
+        """Where term ``j`` holds its argument fixed."""
+
+
+class Reduction(Protocol):
+    """A Newton system in the primal variable."""
+
+    system: System
+    penalty: Tensor
+
+    @property
+    def face(self) -> Face: ...
+
+    def shifted_inverse(self, j: int, shift: Tensor) -> Symmetric: ...
+
+
 class Preconditioner(ABC):
+    #: The Krylov steps with which a sweep starts out, where the inverse is not exact.
+    least_steps = 1
+
     def __init__(self, terms: Sequence[Term], space: Space) -> None:
         self.terms, self.space = terms, space
 
@@ -35,8 +62,8 @@ class Preconditioner(ABC):
         """For a cycle of sweeps, which may cut corners as it starts from the true residual."""
         return self.invert(system)
 
-    def invert_newton(self, reduction: Reduction, problem: Problem, point: Point) -> Inverse:
-        """For the Newton system at ``point``, where knowing the active set may help."""
+    def invert_newton(self, reduction: Reduction) -> Inverse:
+        """For a Newton system, where knowing the active set may help."""
         return self.invert(reduction.system)
 
     @cached_property
@@ -58,6 +85,17 @@ class Preconditioner(ABC):
         """Per sample, the geometric mean of the eigenvalues of ``K'K``, where they are known."""
         return None
 
-    def polish(self, problem: Problem, point: Point) -> Tensor | None:
+    def polish(self, face: Face) -> Tensor | None:
         """``x`` moved on to the face that the active set describes, if that can be done."""
         return None
+
+
+class Factorized(Preconditioner):
+    """Exact inverses, from the operators' entries."""
+
+    #: About the multiplications of one inverse, for each sample.
+    cost: float
+
+    @abstractmethod
+    def squares(self, j: int, weight: Tensor, by_rows: bool) -> Tensor:
+        """With the operator's entries squared: ``(K * K) w``, or else ``(K * K)' w``."""

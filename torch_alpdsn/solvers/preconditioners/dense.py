@@ -6,24 +6,31 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ...linalg.batch import Space
+from ...linalg.batch import Apply, Space
 from ...linalg.symmetric import Symmetric
-from ..problem import Term
-from ..system import System
-from .base import Inverse, Preconditioner
+from .base import Factorized, Inverse
+from .system import System, Term
 
 # A factorisation of this size takes about 0.1 s on two cores, the price of 500 Krylov steps.
 _LARGEST_SIZE = 2500
 # Entries of one operator's matrix over the whole batch: 1 GB in float64.
 _LARGEST_ENTRIES = 2**27
+# A weight that is no diagonal acts on each column. Where it factorises a matrix, that takes this
+# many entries about a second; and it takes this many columns at once.
+_LARGEST_SPECTRAL, _CHUNK = 2**23, 128
 
 
-class Dense(Preconditioner):
+class Dense(Factorized):
     def __init__(self, terms: Sequence[Term], space: Space) -> None:
         super().__init__(terms, space)
         self.size = math.prod(space.shape[1:])
         self._columns: dict[int, Tensor] = {}
         self._grams: dict[int, Tensor] = {}
+        # Each column goes through the operators, at about this cost for each entry of a product.
+        rows = sum(
+            100 if K.matrix is None else K.matrix.shape[1] for _, K in terms if not K.pointwise
+        )
+        self.cost = self.size**2 * (self.size / 6 + rows)
 
     @staticmethod
     def fits(terms: Sequence[Term], space: Space) -> bool:
@@ -31,7 +38,12 @@ class Dense(Preconditioner):
         tallest = max(
             math.prod(shape) for shape in (space.shape, *(K.range.shape for _, K in terms))
         )
-        return size <= _LARGEST_SIZE and size * tallest <= _LARGEST_ENTRIES
+        spectral = sum(math.prod(K.range.shape[1:]) for f, K in terms if f.factorizes)
+        return (
+            size <= _LARGEST_SIZE
+            and size * spectral <= _LARGEST_SPECTRAL
+            and size * tallest <= _LARGEST_ENTRIES
+        )
 
     def columns(self, j: int) -> Tensor:
         """``K`` applied to each unit vector: ``(n, 1 or B, *range)``."""
@@ -47,6 +59,14 @@ class Dense(Preconditioner):
                 self._columns[j] = torch.stack([K.forward(e.expand(space.shape)) for e in units])
         return self._columns[j]
 
+    def squares(self, j: int, weight: Tensor, by_rows: bool) -> Tensor:
+        K = self.terms[j].K
+        if K.identity:
+            return weight
+        entries = self.columns(j).flatten(2).square().transpose(0, 1)
+        sums = weight.flatten(1)[:, None] @ (entries if by_rows else entries.mT)
+        return sums.view(K.range.shape if by_rows else self.space.shape)
+
     def _pull_back(self, j: int, images: Tensor) -> Tensor:
         """``K'`` applied to ``(n, b, *range)``, as ``(b, n, n)``."""
         K = self.terms[j].K
@@ -58,28 +78,42 @@ class Dense(Preconditioner):
         """``K' W K``, with the diagonal of ``W`` if its action cannot take many vectors."""
         if weight.matrix is not None and self.terms[j].K.identity:
             return weight.matrix
+        if weight.sparse is not None and self.terms[j].K.identity:
+            return weight.sparse.matrix.to_dense()
         columns = self.columns(j)
         if weight.uniform:
             if j not in self._grams:
                 self._grams[j] = self._pull_back(j, columns)
             return weight.diagonal.reshape(-1, 1, 1) * self._grams[j]
+        if weight.pointwise and (matrix := self.terms[j].K.matrix) is not None:
+            # Only the rows that some sample holds have any weight.
+            weights = weight.diagonal.expand(-1, matrix.shape[1])
+            rows = matrix.index_select(1, held := (weights != 0).any(0).nonzero()[:, 0])
+            return (rows * weights[:, held, None]).mT @ rows
         if weight.pointwise or not weight.vectorizes:
             return self._pull_back(j, weight.diagonal * columns)
         columns = columns.expand(self.size, *self.terms[j].K.range.shape)
-        return self._pull_back(j, torch.vmap(weight)(columns))
+        return self._pull_back(j, torch.vmap(weight, chunk_size=_CHUNK)(columns))
 
     def invert(self, system: System) -> Inverse:
         matrix = torch.diag_embed(system.diagonal.expand(self.space.shape).flatten(1))
         for j in system.rest:
             matrix += self._block(j, system.weights[j])
-        # Rounding in the products can leave a semidefinite matrix slightly indefinite.
-        diagonal = matrix.diagonal(0, 1, 2)
-        diagonal *= 1 + 8 * math.sqrt(self.size) * torch.finfo(matrix.dtype).eps
-        factor, failed = torch.linalg.cholesky_ex(matrix)
+        exact = all(system.weights[j].vectorizes or system.weights[j].sparse for j in system.rest)
+        return Inverse(cholesky_solver(matrix), exact)
+
+
+def cholesky_solver(matrix: Tensor) -> Apply:
+    """Solves with semidefinite matrices, which it spoils; by the diagonal where that fails."""
+    # Rounding in the products can leave a semidefinite matrix slightly indefinite.
+    diagonal = matrix.diagonal(0, 1, 2)
+    diagonal *= 1 + 8 * math.sqrt(matrix.shape[-1]) * torch.finfo(matrix.dtype).eps
+    factor, failed = torch.linalg.cholesky_ex(matrix)
+    if failed.any():
         factor = torch.where(failed[:, None, None] > 0, torch.diag_embed(diagonal.sqrt()), factor)
 
-        def apply(r: Tensor) -> Tensor:
-            half = torch.linalg.solve_triangular(factor, r.reshape(len(r), -1, 1), upper=False)
-            return torch.linalg.solve_triangular(factor.mT, half, upper=True).reshape(r.shape)
+    def apply(r: Tensor) -> Tensor:
+        half = torch.linalg.solve_triangular(factor, r.reshape(len(r), -1, 1), upper=False)
+        return torch.linalg.solve_triangular(factor.mT, half, upper=True).reshape(r.shape)
 
-        return Inverse(apply, all(system.weights[j].vectorizes for j in system.rest))
+    return apply

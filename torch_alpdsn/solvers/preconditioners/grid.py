@@ -12,12 +12,10 @@ from ...kernels.variation import MOST_DIMS
 from ...linalg.bases import Basis, basis_for
 from ...linalg.batch import Apply, Space, add_all, ratio, spread
 from ...operators.base import Map, Spectrum
-from ..point import Point
-from ..problem import Problem, Term
-from ..system import Reduction, System
-from .base import Inverse
+from .base import Face, Inverse, Reduction
 from .majorant import Majorant
 from .pointwise import Pointwise
+from .system import System, Term
 
 # Probes for the spectrum of an operator of unknown structure; one would do if it were diagonal.
 _PROBES = 4
@@ -55,6 +53,8 @@ class Regions:
 
 
 class Grid(Pointwise):
+    least_steps = 1
+
     def __init__(self, terms: Sequence[Term], space: Space, tailor: bool = True) -> None:
         super().__init__(terms, space)
         self.tailor = tailor
@@ -162,12 +162,12 @@ class Grid(Pointwise):
         majorant = Majorant(self.terms, basis, spectra)
         return majorant if majorant.loose else None
 
-    def _fixing(self, problem: Problem) -> list[int]:
-        return [j for j in problem.nonsmooth if self.terms[j].K.identity]
+    def _fixing(self) -> list[int]:
+        return [j for j, (f, K) in enumerate(self.terms) if K.identity and not f.smooth]
 
-    def _held(self, problem: Problem, point: Point) -> Tensor:
+    def _held(self, face: Face) -> Tensor:
         """1 at the pixels that some term holds, else 0."""
-        fixed = [point.active(problem, j) for j in self._fixing(problem)]
+        fixed = [face.active(j) for j in self._fixing()]
         return reduce(torch.logical_or, fixed).to(self.space.dtype) if fixed else self.space.zeros()
 
     def _dims(self, j: int) -> int:
@@ -175,29 +175,29 @@ class Grid(Pointwise):
         assert grid is not None
         return grid[1]
 
-    def _labels(self, problem: Problem, point: Point, j: int) -> Tensor:
-        if point.labels is None:
+    def _labels(self, face: Face, j: int) -> Tensor:
+        if j not in face.labels:
             grid = self.terms[j].K.grid
             assert grid is not None
             edge, dims = grid
-            links = point.active(problem, j).clone(memory_format=torch.contiguous_format)
+            links = face.active(j).clone(memory_format=torch.contiguous_format)
             for axis, part in zip(range(-dims, 0), links.unbind(-dims - 1), strict=True):
                 if edge != "circular":
                     part.narrow(axis, -1, 1).zero_()
-            point.labels = label(links, dims)
-        return point.labels
+            face.labels[j] = label(links, dims)
+        return face.labels[j]
 
-    def invert_newton(self, reduction: Reduction, problem: Problem, point: Point) -> Inverse:
+    def invert_newton(self, reduction: Reduction) -> Inverse:
         """``P G P + (I - P) E^-1 (I - P)``: the transform between regions, the diagonal within."""
         system, j = reduction.system, self.variation
         if j is None:
-            return super().invert_newton(reduction, problem, point)
+            return super().invert_newton(reduction)
         average = Regions(
-            self._labels(problem, point, j), self._held(problem, point), self._dims(j)
+            self._labels(reduction.face, j), self._held(reduction.face), self._dims(j)
         )
         levels = [weight.mean() for weight in system.weights]
-        levels[j] = _COARSE_SMOOTHING * point.penalty[:, j]
-        for k in self._fixing(problem):
+        levels[j] = _COARSE_SMOOTHING * reduction.penalty[:, j]
+        for k in self._fixing():
             levels[k] = system.weights[k].diagonal.flatten(1).amin(1)
         coarse, fine = self._filter(levels, system.shift), self.diagonal(system).reciprocal()
 
@@ -218,15 +218,15 @@ class Grid(Pointwise):
         values = self._diagonalized[1][j].values.flatten(1)
         return (values + _FAINTEST * values.mean(1, keepdim=True)).log().mean(1).exp()
 
-    def polish(self, problem: Problem, point: Point) -> Tensor | None:
+    def polish(self, face: Face) -> Tensor | None:
         """Make flat regions exactly flat, which removes the objective's first-order error."""
         if self.variation is None:
             return None
-        labels, x = self._labels(problem, point, self.variation), point.x
-        held = self._held(problem, point).to(x.dtype)
+        labels, x = self._labels(face, self.variation), face.x
+        held = self._held(face).to(x.dtype)
 
         # A held pixel takes its proximal point and outweighs the rest of its region.
         target, eps = x, torch.finfo(x.dtype).eps
-        for k in self._fixing(problem):
-            target = torch.addcmul(target, held, point.slack(k))
+        for k in self._fixing():
+            target = torch.addcmul(target, held, face.slack(k))
         return region_means(target, labels, self._dims(self.variation), held.add_(eps))

@@ -9,8 +9,7 @@ from ...linalg.bases import Basis, WholeCosine
 from ...linalg.batch import ratio, spread
 from ...linalg.lanczos import largest_ratio
 from ...operators.base import Spectrum
-from ..problem import Term
-from ..system import uniform
+from .system import Term, uniform
 
 # An estimated spectrum is raised by this share of its mean. Edges leak into frequencies that it
 # calls empty, and without a floor those would set the ceiling.

@@ -6,16 +6,18 @@ import torch
 from torch import Tensor
 
 from ...linalg.batch import Space, add_all, spread
-from ..point import Point
-from ..problem import Problem, Term
-from ..system import Reduction, System
-from .base import Inverse, Preconditioner
+from .base import Inverse, Preconditioner, Reduction
+from .system import System, Term
 
 # Random probes for the column norms of an operator of unknown structure: good to about 40%.
 _PROBES = 12
 
 
 class Pointwise(Preconditioner):
+    # A diagonal underrates a row with many entries, such as a trace, by their number. One step then
+    # overshoots along it, and sweeps blow up although each leaves only a small residual.
+    least_steps = 3
+
     def __init__(self, terms: Sequence[Term], space: Space) -> None:
         super().__init__(terms, space)
         self._columns: dict[int, Tensor] = {}
@@ -52,7 +54,7 @@ class Pointwise(Preconditioner):
 
     def leaders(self, reduction: Reduction) -> list[int]:
         """Nonsmooth terms on disjoint parts of ``x``, each diagonal in a basis of its own."""
-        found = [j for j in reduction.system.rest if j in reduction.jacobians]
+        found = [j for j in reduction.system.rest if not self.terms[j].f.smooth]
         whole = [j for j in found if self.terms[j].K.isometry]
         return whole[:1] or [j for j in found if self.terms[j].K.block]
 
@@ -61,12 +63,12 @@ class Pointwise(Preconditioner):
         system = reduction.system
         others = self.diagonal(system, leaders).expand(self.space.shape)
         held = torch.zeros_like(others)
-        for j, (_, K) in enumerate(self.terms):
-            if j in reduction.jacobians and j not in system.rest and K.diagonal:
+        for j, (f, K) in enumerate(self.terms):
+            if not f.smooth and j not in system.rest and K.diagonal:
                 held = held + K.diagonal(system.weights[j].diagonal)
         return torch.maximum(others - held, system.shift), held
 
-    def invert_newton(self, reduction: Reduction, problem: Problem, point: Point) -> Inverse:
+    def invert_newton(self, reduction: Reduction) -> Inverse:
         """Each leader's weight plus the mean of the rest, inverted in the leader's own basis."""
         system, leaders = reduction.system, self.leaders(reduction)
         if not leaders:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from .problem import Problem
+from ..problem import Problem
 
 
 @dataclass(frozen=True)
@@ -27,9 +27,9 @@ class Rhythm:
 @dataclass(frozen=True)
 class Tuning:
     rhythm: Rhythm
-    #: Cycles before Newton may start, and whether it then starts whatever the sweeps' rate.
+    #: Cycles before Newton may start, and whether a sweep factorises matrices.
     warm_up: int
-    eager: bool
+    spectral: bool
     #: Newton's first boldness, and its growth after a well-predicted step.
     boldness: float
     leap: float
@@ -48,7 +48,7 @@ class Tuning:
 KINKED = Tuning(
     Rhythm(lengths=(32, 24), levels=8, opening=(0.4, 7.0), swing=(0.125, 8.0)),
     warm_up=4,
-    eager=False,
+    spectral=False,
     boldness=4.0,
     leap=2.0,
     forcing=0.2,
@@ -64,7 +64,7 @@ GROUPED = replace(KINKED, rhythm=replace(KINKED.rhythm, lengths=(16, 24)))
 SPECTRAL = Tuning(
     Rhythm(lengths=(32, 32), levels=32, opening=(0.02, 1.0), swing=(0.2, 4.0)),
     warm_up=1,
-    eager=True,
+    spectral=True,
     boldness=1000.0,
     leap=1.5,
     forcing=0.015,

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._checks import positive, whole_number
-from ..linalg.batch import choose
-from ..linalg.krylov import qmr
-from .method import Context, Iterate, Method, State
-from .newton import weighted_norm
-from .point import Point, evaluate
-from .problem import Problem
-from .system import Damping, Direction, Reduction, advance, slacks
-from .units import Units
+from ..._checks import positive, whole_number
+from ...linalg.batch import choose
+from ...linalg.krylov import qmr
+from ..alpdsn.newton import weighted_norm
+from ..method import Context, Iterate, Method, State
+from ..point import Point, evaluate
+from ..problem import Problem
+from ..reduction import Damping, Direction, Reduction, advance, slacks
+from ..units import Units
 
 
 @dataclass

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from ..kernels import bounded
-from ..linalg.batch import spread
-from .form import Form
-from .point import Point
-from .problem import Problem
+from ...kernels import bounded
+from ...linalg.batch import spread
+from ..form import Form
+from ..point import Point
+from ..problem import Problem
 
 
 class Split:

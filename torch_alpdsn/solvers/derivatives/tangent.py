@@ -5,13 +5,13 @@ import copy
 import torch
 from torch import Tensor
 
-from ..functions.base import Function, Resolved
-from ..functions.jacobians import Jacobian
-from ..linalg.batch import Apply, Space, dot, spread, take
-from ..linalg.symmetric import Symmetric
-from ..operators.base import Builtin, Map
-from .point import Point
-from .problem import Problem
+from ...functions.base import Function, Resolved
+from ...functions.jacobians import Jacobian
+from ...linalg.batch import Apply, Space, dot, spread, take
+from ...linalg.symmetric import Symmetric
+from ...operators.base import Builtin, Map
+from ..point import Point
+from ..problem import Problem
 
 
 class _Rescaled(Jacobian):
@@ -21,13 +21,17 @@ class _Rescaled(Jacobian):
         self.jacobian, self.factor = jacobian, factor
 
     def map(self, g: Apply, dtype: torch.dtype) -> Symmetric:
-        return self.jacobian.map(lambda d: g(d / (d + spread(self.factor, d) * (1 - d))), dtype)
+        def rescaled(d: Tensor) -> Tensor:
+            one = self.factor.numel() == len(self.factor)
+            return g(d / (d + (spread(self.factor, d) if one else self.factor) * (1 - d)))
+
+        return self.jacobian.map(rescaled, dtype)
 
 
 def _part(problem: Problem, space: Space, samples: Tensor | None) -> tuple[Problem, Problem]:
     """The given samples of ``problem``, in its own precision and in that of ``space``."""
     part = problem if samples is None else problem.select(samples.tolist())
-    return part, part.in_precision(space.dtype == problem.space.dtype)
+    return part, part.to(space.dtype)
 
 
 class Tangent(Function):
@@ -47,7 +51,7 @@ class Tangent(Function):
         self.problem, self.point, self.j = problem, point, j
         f = problem.terms[j].f
         self.smooth = self.quadratic = f.smooth
-        self.factorizes = f.factorizes
+        self.factorizes, self.separable = f.factorizes, f.separable
 
     def restrict(self, space: Space, samples: Tensor | None) -> Function:
         twin, (problem, work) = copy.copy(self), _part(self.problem, space, samples)
@@ -74,7 +78,7 @@ class Tangent(Function):
     def resolve_conjugate(self, v: Tensor, step: Tensor) -> Resolved:
         # Sweeps pass the same step many times over.
         if self.latest is None or self.latest[0] is not step:
-            jacobian = _Rescaled(self.slopes, step.flatten() / self.sigma)
+            jacobian = _Rescaled(self.slopes, step / spread(self.sigma, step))
             self.latest = step, jacobian.map(lambda d: d, v.dtype), jacobian
         return self.latest[1](v), self.latest[2]
 

@@ -1,55 +1,17 @@
-"""Linear systems in the primal variable, and the reduction of the Newton system to one."""
+"""The reduction of the Newton system to one in the primal variable."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..linalg.batch import Apply, Space, add_all, spread
+from ..linalg.batch import Apply, add_all, spread
 from ..linalg.symmetric import Symmetric
-from .point import Multipliers, Point
-from .problem import Problem, Term
-
-
-def uniform(scalars: Tensor, space: Space) -> Symmetric:
-    """Per-sample multiples of the identity on ``space``."""
-    return Symmetric(scalars.to(space.dtype).reshape(-1, *[1] * (len(space.shape) - 1)))
-
-
-class System:
-    """``H = shift I + sum_j K_j' W_j K_j``."""
-
-    def __init__(
-        self, terms: Sequence[Term], weights: Sequence[Symmetric], shift: Tensor, space: Space
-    ) -> None:
-        self.terms, self.weights, self.space = terms, weights, space
-        self.shift = uniform(shift, space).diagonal
-        #: The part of ``H`` that is known to be diagonal, and the terms that are not in it.
-        self.diagonal, self.rest = self.shift, []
-        for j, ((_, K), weight) in enumerate(zip(terms, weights, strict=True)):
-            if K.pointwise and K.diagonal and weight.pointwise:
-                self.diagonal = self.diagonal + K.diagonal(weight.diagonal)
-            else:
-                self.rest.append(j)
-        self.fused = {
-            j: sandwich(weights[j])
-            for j in self.rest
-            if (sandwich := terms[j].K.sandwich) and not weights[j].uniform
-        }
-
-    def __call__(self, d: Tensor) -> Tensor:
-        out = self.diagonal * d
-        for j in self.rest:
-            K, weight = self.terms[j].K, self.weights[j]
-            if weight.uniform:
-                out = torch.addcmul(out, spread(weight.diagonal, d), K.normal(d))
-            elif product := self.fused.get(j):
-                out = out + product(d)
-            else:
-                out = out + K.adjoint(weight(K.forward(d)))
-        return out
+from .point import Face, Multipliers, Point
+from .preconditioners.system import System
+from .problem import Problem
 
 
 @dataclass
@@ -79,7 +41,7 @@ class Reduction:
     def __init__(self, problem: Problem, work: Problem, point: Point, damping: Damping) -> None:
         self.work, self.dtype = work, work.space.dtype
         self.jacobians = {j: point.jacobian(problem, j) for j in problem.nonsmooth}
-        self.penalty, self.damping = point.penalty, damping
+        self.penalty, self.damping, self.face = point.penalty, damping, Face(problem, point)
         weights = [
             f.hessian(point.u[j].to(self.dtype)) if f.smooth else self._of_jacobian(j, _weight)
             for j, (f, _) in enumerate(work.terms)

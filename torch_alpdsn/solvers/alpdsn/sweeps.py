@@ -14,16 +14,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..kernels.vectors import follow
-from ..linalg.batch import dot, norm, ratio
-from ..linalg.compiling import Compiler
-from ..linalg.recycling import Recycler
-from ..linalg.symmetric import Symmetric
-from .point import Point
-from .preconditioners import Inverse
-from .problem import Problem
+from ...kernels.vectors import follow
+from ...linalg.batch import dot, norm, ratio
+from ...linalg.compiling import Compiler
+from ...linalg.recycling import Recycler
+from ...linalg.symmetric import Symmetric
+from ..point import Point
+from ..preconditioners import Inverse
+from ..preconditioners.system import System, uniform
+from ..problem import Problem
+from ..reduction import Direction
 from .splitting import split
-from .system import Direction, System, uniform
 
 # A proximal term, relative to the penalties' stiffness, that keeps H definite.
 SHIFT = 1e-4

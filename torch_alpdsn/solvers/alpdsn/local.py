@@ -10,12 +10,12 @@ import math
 import torch
 from torch import Tensor
 
-from ..kernels.denoising import denoise
-from ..linalg.batch import add_all, spread
-from .method import Context
-from .problem import Problem
-from .system import Direction
-from .units import Units, added_curvature
+from ...kernels.denoising import denoise
+from ...linalg.batch import add_all, spread
+from ..method import Context
+from ..problem import Problem
+from ..reduction import Direction
+from ..units import Units, added_curvature
 
 #: The steps so far at each look at the residual.
 STOPS = (0, 128, 384, 768, 1280)
@@ -40,6 +40,11 @@ def suits(problem: Problem, units: Units) -> Tensor:
     return (
         added_curvature(problem, units, units.penalty).sum(1) < _WIDEST * units.curvature
     ) & denoising
+
+
+def span(run: int) -> tuple[int, int]:
+    """The numbers of a run's first and last step."""
+    return STOPS[run - 1], STOPS[run]
 
 
 def _lengths(first: int, last: int) -> list[tuple[float, float, float]]:

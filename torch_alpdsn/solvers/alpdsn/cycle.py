@@ -5,30 +5,39 @@ single value suits both. Cycling through them, as in alternating-direction impli
 about a third of the sweeps of the best fixed penalty and needs only a rough centre.
 """
 
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..linalg.batch import norm
+from ...linalg.batch import norm
+from ..assessment import Assessment
+from ..method import Context
+from ..point import Point
+from ..problem import Problem
+from ..reduction import Direction
+from ..units import Units, added_curvature, stiffness
 from .linearized import Linearization, LinearizedSweeper, sweeper_for
-from .method import Context
-from .point import Point
-from .problem import Problem
+from .pace import Pace
 from .rebalance import rebalanced
 from .sweeps import Sweeper, Sweeps
-from .system import Direction
 from .tuning import tuning_for
-from .units import Units, added_curvature, stiffness
 
 # Closer to 2, the oscillation that each change of penalty excites outlasts its level. Recycled
 # directions add momentum of their own, and diverge at a fixed penalty with the first value.
 _RELAXATION, _RECYCLED_RELAXATION = 1.8, 1.5
 # Cycles lengthen by this factor, as the error that is left gets slower.
-_GROWTH, _LONGEST = 1.45, 320
+_GROWTH, _LONGEST = 1.45, 2000
 # A sweep is sound if its linear step leaves less than this share of its right-hand side.
-SOUND = 0.25
+_SOUND = 0.25
+# Two cycles that gain less than this narrow the next by this factor.
+_IDLE, _NARROWING = 0.05, 0.8
+# Penalties that add this multiple of the data's curvature dominate it.
+_STIFF = 10
+# From this many unknowns, a sweep costs more than sending samples separate ways does.
+_LARGE = 2**19
 # Linear steps get more Krylov steps if they leave over the first share, and fewer below the second.
 _POOR, _GOOD, _MOST_INNER = 0.45, 0.1, 16
 # Sweeps with a poor linear step lose more than they gain below this share of their penalty.
@@ -59,17 +68,52 @@ class Sweeping:
         zero, work = (0 * one).long(), problem.in_precision(not context.single_fits)
         added = added_curvature(problem, units, center).sum(1)
         linearization = Linearization.at(work, point, added, units.curvature, context.warm)
-        return Sweeping(zero, one, zero + 1, one > 0, one, one, linearization)
+        return Sweeping(
+            zero, one, zero + work.preconditioner.least_steps, one > 0, one, one, linearization
+        )
 
-    def length(self, problem: Problem, ago: int = 0) -> Tensor:
-        """The sweeps of the next cycle, or of an earlier one."""
-        lengths, linearized = [], sweeper_for(problem)[1]
-        for rhythm in (linearized, tuning_for(problem).rhythm):
-            (first, second), index = rhythm.lengths, self.cycles - ago
-            grown = (second * _GROWTH ** (index - 1.0)).clamp(max=_LONGEST)
-            length = grown.masked_fill(index < 1, first)
-            lengths.append((length / rhythm.levels).round().long() * rhythm.levels)
-        return torch.where(self.linearization.used, lengths[0], lengths[1])
+    @property
+    def thorough(self) -> Tensor:
+        """Whether each sweep applies every operator."""
+        return self.linearization.used | (self.leftover > 0)
+
+    def schedule(self, problem: Problem, opening: Tensor, left: Tensor) -> Tensor:
+        """The next cycle's `Schedule`, a row a sample. ``left`` guesses at all to come."""
+        used, lengths = self.linearization.used, []
+        for rhythm in (sweeper_for(problem)[1], tuning_for(problem).rhythm):
+            first, second = rhythm.lengths
+            length = (second * _GROWTH ** (self.cycles - 1.0)).clamp(max=_LONGEST)
+            length = length.masked_fill(self.cycles < 1, first)
+            if math.prod(problem.space.shape[1:]) >= _LARGE:
+                length = torch.where((self.cycles > 1) & (left < length / 2), length / 2, length)
+            lengths.append((length / rhythm.levels).round().clamp(min=1).long() * rhythm.levels)
+        length, narrowed = torch.where(used, lengths[0], lengths[1]), used & (self.swing < 1)
+        return torch.column_stack([length, opening, used, narrowed, self.inner, self.recycle])
+
+    def judged(
+        self,
+        problem: Problem,
+        units: Units,
+        penalty: Tensor,
+        report: Assessment,
+        pace: Pace,
+        swept: Tensor,
+    ) -> "Sweeping":
+        """In the light of the residual that the last step reached."""
+        idle = swept & (self.cycles > tuning_for(problem).warm_up) & (pace.gains.sum(1) < _IDLE)
+        # Poor linear steps spoil stationarity too, and a softer penalty would only make them worse.
+        stiff = added_curvature(problem, units, penalty).sum(1) > _STIFF * units.curvature
+        # In linearised sweeps it trails by the data's multiplier, the more the softer they are.
+        trailing = self.linearization.used & (not problem.preconditioner.tapers)
+        telling = ((self.leftover < _SOUND) | stiff) & swept & (self.cycles > 0) & ~trailing
+        return replace(
+            self,
+            swing=torch.where(idle, _NARROWING * self.swing, self.swing),
+            imbalance=torch.where(telling, report.imbalance, math.inf),
+        )
+
+    def caught_up(self, point: Point) -> "Sweeping":
+        return replace(self, linearization=self.linearization.caught_up(point))
 
     def after(self, leftover: Tensor) -> "Sweeping":
         """Count a cycle, and suit the Krylov steps to what it left."""
@@ -77,7 +121,7 @@ class Sweeping:
         inner = (inner - ((leftover < _GOOD) & (inner > 2)).long()).clamp(max=_MOST_INNER)
         # Recycling stops if the first cycle hardly needs it, and resumes for good if others do.
         recycle = torch.where(
-            self.cycles == 0, leftover > SOUND / 2, self.recycle | (leftover > SOUND)
+            self.cycles == 0, leftover > _SOUND / 2, self.recycle | (leftover > _SOUND)
         )
         return replace(
             self, cycles=self.cycles + 1, inner=inner, recycle=recycle, leftover=leftover

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._checks import positive, whole_number
-from ..linalg.batch import spread
-from .method import Context, Iterate, Method, State
-from .point import evaluate
-from .problem import Problem
-from .system import Direction
-from .units import Units
+from ..._checks import positive, whole_number
+from ...linalg.batch import spread
+from ..method import Context, Iterate, Method, State
+from ..point import evaluate
+from ..problem import Problem
+from ..reduction import Direction
+from ..units import Units
 
 _MULTIPLIER_STEP = (1 + math.sqrt(5)) / 2 - 1e-3
 

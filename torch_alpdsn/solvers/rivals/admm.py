@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._checks import positive, whole_number
-from ..linalg.batch import norm, ratio
-from ..linalg.compiling import Compiler
-from .method import Context, Iterate, Method, State
-from .point import evaluate
-from .problem import Problem
-from .sweeps import Sweeper
-from .units import Units, bounded, stiffness
+from ..._checks import positive, whole_number
+from ...linalg.batch import norm, ratio
+from ...linalg.compiling import Compiler
+from ..alpdsn.sweeps import Sweeper
+from ..method import Context, Iterate, Method, State
+from ..point import evaluate
+from ..problem import Problem
+from ..units import Units, bounded, stiffness
 
 # An automatic penalty is rebalanced over this many sweeps, and then fixed so that ADMM converges.
 _BALANCED_SWEEPS = 200

@@ -1,20 +1,22 @@
 """One damped semismooth Newton step, with a short Krylov solve and a step-length test."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..linalg.alternating import alternating_solve
-from ..linalg.batch import choose, dot, ratio, spread
-from ..linalg.compiling import Compiler
-from ..linalg.krylov import KrylovResult, Limits, conjugate_gradients
-from .point import Multipliers, Point, evaluate
-from .preconditioners import Dense, Inverse, Preconditioner
-from .problem import Problem
-from .system import Damping, Direction, Reduction, advance, slacks
-from .tuning import Tuning, tuning_for
-from .units import Units, stiffness
+from ...linalg.alternating import alternating_solve
+from ...linalg.batch import choose, dot, ratio, spread
+from ...linalg.compiling import Compiler
+from ...linalg.krylov import KrylovResult, Limits, conjugate_gradients
+from ..method import Context
+from ..point import Multipliers, Point, evaluate
+from ..preconditioners import Inverse
+from ..problem import Problem
+from ..reduction import Damping, Direction, Reduction, advance, slacks
+from ..units import Units, stiffness
+from .tuning import tuning_for
 
 # F is evaluated with this share of the sweeps' penalty. Larger ones predict the active set from
 # too far ahead and make the steps diverge.
@@ -28,9 +30,8 @@ _HALVINGS, _GROWTH_LIMIT = 3, 2.0
 # on CT.
 _PREDICTED, _TOLERATED, _CREEP = 0.35, 1.2, 1.1
 _BOLDNESS_RANGE = (0.1, 1e7)
-# An exact inverse needs one Krylov step, but rounding spoils it in an ill-posed system's faint
-# directions. It gets up to this many.
-_REFINEMENTS = 30
+# Linear solves that leave more than this share of their residual get more steps, up to this many.
+_POOR_SOLVE, _MOST_KRYLOV = 0.6, 1000
 # A spectral term counts as leaving at least this share of the directions free, even at rank zero.
 _LEAST_FREE = 0.05
 
@@ -53,8 +54,6 @@ def weighted_norm(f_x: Tensor, f_z: Multipliers, metric: Damping) -> Tensor:
 def _by_cg(
     reduction: Reduction, inverse: Inverse, point: Point, limits: Limits, compiler: Compiler | None
 ) -> tuple[Direction, KrylovResult]:
-    if inverse.exact:
-        limits = Limits(limits.tol, min(limits.max_iter, _REFINEMENTS), 1)
     solves = []
 
     def solver(b: Tensor) -> Tensor:
@@ -94,26 +93,44 @@ class Step(NamedTuple):
     krylov: KrylovResult
 
 
-def next_boldness(boldness: Tensor, step: Step, tuning: Tuning) -> Tensor:
-    factor = torch.where(step.growth < _TOLERATED, _CREEP, 1 / _CREEP)
-    factor = torch.where(step.surprise < _PREDICTED, tuning.leap, factor)
-    return (boldness * torch.where(step.length < 1, 0.5, factor)).clamp(*_BOLDNESS_RANGE)
+@dataclass
+class Stepping:
+    """What each sample's Newton steps hand on to the next."""
+
+    boldness: Tensor
+    #: The most Krylov steps.
+    krylov: Tensor
+
+    @staticmethod
+    def at(problem: Problem) -> "Stepping":
+        tuning, scalars = tuning_for(problem), problem.space.scalars
+        return Stepping(scalars(tuning.boldness), scalars(tuning.krylov).long())
+
+    def after(self, problem: Problem, step: Step) -> "Stepping":
+        factor = torch.where(step.growth < _TOLERATED, _CREEP, 1 / _CREEP)
+        factor = torch.where(step.surprise < _PREDICTED, tuning_for(problem).leap, factor)
+        boldness = self.boldness * torch.where(step.length < 1, 0.5, factor)
+        krylov = torch.where(step.krylov.residual > _POOR_SOLVE, self.krylov * 3 // 2, self.krylov)
+        return Stepping(boldness.clamp(*_BOLDNESS_RANGE), krylov.clamp(max=_MOST_KRYLOV))
+
+    def restarted(self, problem: Problem, failed: Tensor) -> "Stepping":
+        boldness = self.boldness.masked_fill(failed, tuning_for(problem).boldness)
+        return Stepping(boldness, (self.krylov * (1 + failed)).clamp(max=_MOST_KRYLOV))
 
 
 def newton_step(
     problem: Problem,
     work: Problem,
-    preconditioner: Preconditioner,
     point: Point,
     metric: Damping,
     most_steps: int,
-    compiler: Compiler | None,
+    context: Context,
 ) -> Step:
     tuning, reduction = tuning_for(problem), Reduction(problem, work, point, metric)
-    limits = Limits(tuning.forcing, most_steps, tuning.krylov_stride)
-    if isinstance(preconditioner, Dense) or (lone := reduction.lone_spectral_term()) is None:
-        inverse = preconditioner.invert_newton(reduction, problem, point)
-        direction, solved = _by_cg(reduction, inverse, point, limits, compiler)
+    limits = Limits(tuning.forcing, most_steps, tuning.krylov_stride, expired=context.clock.expired)
+    if (lone := reduction.lone_spectral_term()) is None:
+        inverse = work.preconditioner.invert_newton(reduction)
+        direction, solved = _by_cg(reduction, inverse, point, limits, context.compiler)
     else:
         direction, solved = _by_alternation(reduction, lone, point, limits)
     f_z = slacks(point)

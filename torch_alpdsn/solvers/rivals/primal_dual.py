@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._checks import positive, whole_number
-from ..linalg.batch import add_all, ratio, spread
-from ..linalg.lanczos import largest_eigenvalue
-from .method import Context, Iterate, Method, State
-from .point import Multipliers, evaluate
-from .problem import Problem
-from .system import System, uniform
-from .units import Units, stiffness
+from ..._checks import positive, whole_number
+from ...linalg.batch import add_all, ratio, spread
+from ...linalg.lanczos import largest_eigenvalue
+from ..method import Context, Iterate, Method, State
+from ..point import Multipliers, evaluate
+from ..preconditioners.system import System, uniform
+from ..problem import Problem
+from ..units import Units, stiffness
 
 # The power method approaches a norm from below; after this many steps, within this margin.
 _POWER_STEPS, _POWER_MARGIN = 30, 1.03

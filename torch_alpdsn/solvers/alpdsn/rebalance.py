@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from ..linalg.batch import ratio
-from .problem import Problem
+from ...linalg.batch import ratio
+from ..problem import Problem
+from ..units import Units, added_curvature, bounded, limited
 from .tuning import Rhythm
-from .units import Units, added_curvature, bounded, limited
 
 # The centre moves half-way to its target on a log scale, and by at most this factor.
 _LARGEST_MOVE = 8.0

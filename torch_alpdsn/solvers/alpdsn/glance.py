@@ -8,15 +8,15 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
-from ..functions.base import Function
-from ..linalg.batch import choose
+from ...functions.base import Function
+from ...linalg.batch import choose
+from ..method import Clock, Context, Iterate
+from ..point import evaluate
+from ..problem import Problem
+from ..reduction import Direction
+from ..start import estimate
 from . import local, newton
 from .cycle import Schedule, Sweeping, run_cycle
-from .method import Clock, Context, Iterate
-from .point import evaluate
-from .problem import Problem
-from .start import estimate
-from .system import Direction
 
 # The sweeps of the first run and of each later one, and the local steps of any.
 _OPENING, _SWEEPS, _LOCAL_STEPS = 24, 8, 32
@@ -43,7 +43,7 @@ class Glances:
             runs = zip(problems, self.iterates, strict=True)
             near = [local.run(*pair, 0, _LOCAL_STEPS, self.context)[0] for pair in runs]
             pairs = zip(near, found, strict=True)
-            found = [Direction(*choose(self.local, (a.x, a.z), (b.x, b.z))) for a, b in pairs]
+            found = [choose(self.local, a, b) for a, b in pairs]
         self.iterates = found
         return [iterate.x for iterate in found]
 

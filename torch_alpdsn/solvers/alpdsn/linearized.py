@@ -13,17 +13,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..linalg.batch import add_all, dot, norm, ratio
-from ..linalg.compiling import Compiler
-from .point import Multipliers, Point
-from .preconditioners import Majorant
-from .problem import Problem
+from ...linalg.batch import add_all, dot, norm, ratio
+from ...linalg.compiling import Compiler
+from ..point import Multipliers, Point
+from ..preconditioners import Majorant
+from ..preconditioners.system import uniform
+from ..problem import Problem
 from .sweeps import SHIFT, Sweeps
-from .system import uniform
 from .tuning import LINEARIZED, TWO_PASS, Rhythm, tuning_for
 
 # Penalties that add this multiple of the data's curvature matter more to a sweep than the data do.
 _HEAVY = 1.5
+# Under faint penalties, the data's own falls only with their root, or its multiplier would crawl.
+_LEAST_SHARE = 0.2
 # Below this multiple they leave the data no penalty to speak of, so sweeps are not linearised.
 _FAINT = 1e-7
 # A majorant looser than this, as at the corners of a replicated edge, loses to Krylov steps.
@@ -37,8 +39,6 @@ class Linearization:
     """Per sample: whether its sweeps are linearised, and what they carry between cycles."""
 
     used: Tensor
-    #: The data's penalty is so large that the sweeps are nearly as good as exact ones.
-    sound: Tensor
     #: See `Majorant`.
     ceiling: Tensor
     #: The quadratic terms' multipliers, which trail their gradients.
@@ -54,7 +54,7 @@ class Linearization:
         majorant = preconditioner.majorant if not preconditioner.fitted or heavy.any() else None
         if majorant is None:
             never, count = heavy & False, len(work.terms)
-            return Linearization(never, never, torch.ones_like(point.penalty), (None,) * count)
+            return Linearization(never, torch.ones_like(point.penalty), (None,) * count)
         ceiling = majorant.ceiling().to(point.penalty.dtype)
         # A cold start's misfit is far larger than the solution's, so zero is the better guess.
         trailing = tuple(
@@ -64,11 +64,7 @@ class Linearization:
         tight = (ceiling.amax(1) < _LOOSEST) & (not preconditioner.fitted)
         used = (heavy | tight) & (added > _FAINT * curvature)
         exact = majorant.taper is not None
-        return Linearization(used | exact, heavy | exact, ceiling, trailing)
-
-    def after(self, retreat: Tensor) -> "Linearization":
-        """A retreat loses the multipliers, and a small penalty would magnify their error."""
-        return replace(self, used=self.used & (self.sound | ~retreat))
+        return Linearization(used | exact, ceiling, trailing)
 
     def caught_up(self, point: Point) -> "Linearization":
         """With the gradients at ``point`` as the multipliers."""
@@ -107,6 +103,7 @@ class LinearizedSweeper(Sweeps):
         # half-way. At 1 it is as good as an exact solve, so it never goes higher.
         others = self.central.sqrt() * self._stiffness(penalty, True).sqrt()
         data = (self.data_share * others / self._stiffness(1, False)).nan_to_num(1).clamp(max=1)
+        data = torch.maximum(data, _LEAST_SHARE * data.sqrt())
         self.penalty, self.levels = penalty, torch.where(self.work.is_nonsmooth, penalty, data)
         self.rho = [
             uniform(level, K.range).diagonal

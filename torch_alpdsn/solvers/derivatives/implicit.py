@@ -14,21 +14,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._precision import full_precision
-from ..functions import Function, Linear
-from ..functions.custom import has_foreign
-from ..linalg.batch import Space, norm, ratio, spread, take
-from ..operators import Identity
-from ..operators.base import Builtin
-from ..operators.frozen import frozen
-from . import newton
-from .alpdsn import Alpdsn
-from .loop import Loop, Settings
-from .method import Clock, Iterate
-from .point import Multipliers, Point, evaluate
-from .problem import Problem
-from .result import ConvergenceWarning, Status
-from .system import slacks
+from ..._precision import full_precision
+from ...functions import Function, Linear
+from ...functions.custom import has_foreign
+from ...linalg.batch import Space, norm, ratio, spread, take
+from ...operators import Identity
+from ...operators.base import Builtin
+from ...operators.frozen import frozen
+from ..alpdsn import newton
+from ..alpdsn.controller import Alpdsn
+from ..loop import Loop, Settings
+from ..method import Clock, Iterate
+from ..point import Multipliers, Point, evaluate
+from ..problem import Problem
+from ..reduction import slacks
+from ..result import ConvergenceWarning, Status
 from .tangent import Bound, Tangent
 
 

@@ -1,0 +1,1 @@
+"""The default method. controller.py chooses among its kinds of step."""

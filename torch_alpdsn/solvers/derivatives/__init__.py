@@ -1,0 +1,1 @@
+"""Differentiation of a solution, whichever method found it."""

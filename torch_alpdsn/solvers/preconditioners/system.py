@@ -1,0 +1,56 @@
+"""Linear systems in the primal variable."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...functions.base import Function
+from ...linalg.batch import Space, spread
+from ...linalg.symmetric import Symmetric
+from ...operators.base import Map
+
+
+class Term(NamedTuple):
+    f: Function
+    K: Map
+
+
+def uniform(scalars: Tensor, space: Space) -> Symmetric:
+    """Per-sample multiples of the identity on ``space``."""
+    return Symmetric(scalars.to(space.dtype).reshape(-1, *[1] * (len(space.shape) - 1)))
+
+
+class System:
+    """``H = shift I + sum_j K_j' W_j K_j``. The shift is per sample, or per entry."""
+
+    def __init__(
+        self, terms: Sequence[Term], weights: Sequence[Symmetric], shift: Tensor, space: Space
+    ) -> None:
+        self.terms, self.weights, self.space = terms, weights, space
+        self.shift = uniform(shift, space).diagonal if shift.ndim < 2 else shift
+        #: The part of ``H`` that is known to be diagonal, and the terms that are not in it.
+        self.diagonal, self.rest = self.shift, []
+        for j, ((_, K), weight) in enumerate(zip(terms, weights, strict=True)):
+            if K.pointwise and K.diagonal and weight.pointwise:
+                self.diagonal = self.diagonal + K.diagonal(weight.diagonal)
+            else:
+                self.rest.append(j)
+        self.fused = {
+            j: sandwich(weights[j])
+            for j in self.rest
+            if (sandwich := terms[j].K.sandwich) and not weights[j].uniform
+        }
+
+    def __call__(self, d: Tensor) -> Tensor:
+        out = self.diagonal * d
+        for j in self.rest:
+            K, weight = self.terms[j].K, self.weights[j]
+            if weight.uniform:
+                out = torch.addcmul(out, spread(weight.diagonal, d), K.normal(d))
+            elif product := self.fused.get(j):
+                out = out + product(d)
+            else:
+                out = out + K.adjoint(weight(K.forward(d)))
+        return out
