@@ -11,11 +11,11 @@ from pathlib import Path
 
 import torch
 
-from . import cases, report, sizes, studies
+from . import cases, hardship, report, sizes, studies
 from .launches import launches
 from .race import race
 
-STUDIES = {**sizes.STUDIES, "launches": launches, **studies.STUDIES}
+STUDIES = {**sizes.STUDIES, "launches": launches, **studies.STUDIES, **hardship.STUDIES}
 
 
 def main() -> None:

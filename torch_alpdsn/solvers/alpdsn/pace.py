@@ -113,8 +113,10 @@ class Pace:
         credit = torch.minimum(self.credit + gain / self.rate - cost, _SAVINGS * allowance)
         credit = torch.where(swept, allowance, credit)
         lost = ~swept & (credit < 0)
+        # On a CPU, asking is free and spares large images a copy.
+        keep, now = safe | (residual < self.best), (point.x, point.z)
         return Pace(
-            choose(safe | (residual < self.best), (point.x, point.z), self.refuge),
+            now if keep.is_cpu and keep.all() else choose(keep, now, self.refuge),
             torch.minimum(self.best, residual),
             shifted(self.gains, gain),
             shifted(self.costs, cost),
