@@ -5,6 +5,8 @@ import warnings
 from collections.abc import Iterator
 from functools import partial
 
+import torch
+
 import torch_alpdsn as alp
 
 from . import hard
@@ -48,6 +50,7 @@ def imaging(quick: bool) -> Iterator[str]:
 
 def matrices(quick: bool) -> Iterator[str]:
     from sklearn.linear_model import LassoLars
+    from threadpoolctl import threadpool_limits
 
     yield "| problem | status | seconds | objective |\n|---|---|---|---|"
     M, b, weight = hard.polynomial_features(*((40, 200) if quick else ()))
@@ -64,7 +67,8 @@ def matrices(quick: bool) -> Iterator[str]:
                 f"| {float(result.objective) + constant:.8g} |"
             )
         lars = LassoLars(weight / len(b), fit_intercept=False, max_iter=10**5)
-        seconds = least(partial(lars.fit, M, b), 2)
+        with threadpool_limits(torch.get_num_threads()):
+            seconds = least(partial(lars.fit, M, b), 2)
     value = ((M @ lars.coef_ - b) ** 2).sum() / 2 + weight * abs(lars.coef_).sum()
     yield f"| lasso, by scikit-learn's LARS | | {seconds:.2f} | {value:.8g} |"
 

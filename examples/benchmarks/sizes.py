@@ -43,16 +43,16 @@ def _astra(scan: op.Radon) -> tuple[object, int]:
 
 
 def projectors(quick: bool) -> Iterator[str]:
-    yield "| 360 views, forward / adjoint | ms | ms a slice, of 16 | ASTRA's time over ours |"
+    yield "| 360 views, forward / adjoint | ms | ms a slice, of 8 | ASTRA's time over ours |"
     yield "|---|---|---|---|"
-    for side in (64,) if quick else (512, 2048):
+    for side in (64,) if quick else (512, 1024):
         angles = torch.arange(360.0) + 0.3
         for scan in (
             op.Radon(side, angles / 2, None, 3.3),
             op.FanBeam(side, angles, 2 * side, side),
         ):
-            x = torch.rand(16, 1, side, side)
-            y, (astra, peer), repeats = scan(x), _astra(scan), 5 if side < 1000 else 1
+            x = torch.rand(8, 1, side, side)
+            y, (astra, peer), repeats = scan(x), _astra(scan), 3 if side < 1000 else 1
             sides = (scan, x, astra.create_sino), (scan.adjoint, y, astra.create_backprojection)
             times = [
                 (
@@ -122,10 +122,11 @@ def _noisy(isotropic: bool, side: int) -> cases.Restoration:
 def megapixel(quick: bool) -> Iterator[str]:
     yield "| deblurring | seconds | units of work | ms a unit | in FFT pairs |"
     yield "|---|---|---|---|---|"
+    pair = math.inf
     for padding in ("circular", "symmetric", "reflect"):
         case, results = _blurred(padding, 128 if quick else 1024), []
         seconds = least(lambda case=case, to=results: to.append(alp.restore(*case.arguments())), 3)
-        pair = least(lambda b=case.b: torch.fft.irfft2(torch.fft.rfft2(b)), 20)
+        pair = min(pair, least(lambda b=case.b: torch.fft.irfft2(torch.fft.rfft2(b)), 20))
         work = int(results[0].history[-1].work)
         unit = seconds / work
         yield f"| {padding} | {seconds:.1f} | {work} | {1e3 * unit:.1f} | {unit / pair:.1f} |"
@@ -217,7 +218,7 @@ def threads(quick: bool) -> Iterator[str]:
         times = []
         for count in (1, most):
             torch.set_num_threads(count)
-            times.append(least(partial(alp.restore, *arguments), 3))
+            times.append(least(partial(alp.restore, *arguments), 2))
         yield f"| {name} | {times[0]:.2f} | {times[1]:.2f} | {times[0] / times[1]:.1f} |"
     torch.set_num_threads(before)
 

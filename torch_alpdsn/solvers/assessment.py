@@ -40,6 +40,8 @@ _STRAYED = 5
 # A violation whose pull on x is this much weaker than its operator's mean takes a long move, and
 # large multipliers, to remove; and one below this share of its trailing mean is falling fast.
 _FAINT, _FALLING = 8, 0.3
+# Above this residual, a faint violation says nothing yet about the solution.
+_SUSPECTED_FROM = 1e-3
 # An iterate that runs off to infinity must not enlarge its own yardstick without limit.
 _RUNAWAY = 1e2
 
@@ -64,6 +66,7 @@ class Previous:
     force: Tensor
     #: A trailing mean of the logarithm of `Assessment.violation`.
     violation: Tensor
+    suspect: Tensor
 
 
 @dataclass
@@ -80,6 +83,8 @@ class Assessment:
     #: where it may be a sign of multipliers that have far to grow.
     violation: Tensor
     doubt: Tensor
+    #: Whether a small violation has ever been faint. Larger ones may cover it again later.
+    suspect: Tensor
 
     def verified(self, tol: float) -> "Assessment":
         """With the doubt as its residual, where nothing else stands in the way of a claim."""
@@ -92,7 +97,9 @@ class Assessment:
         if before is not None and count > _TRAIL:
             x = before.x.lerp(x, _TRAIL / count)
             violation = before.violation.lerp(violation, _TRAIL / count)
-        return Previous(x, self.objective, self.residual, self.slope, self.force, violation)
+        return Previous(
+            x, self.objective, self.residual, self.slope, self.force, violation, self.suspect
+        )
 
 
 def _values(
@@ -243,5 +250,7 @@ def assess(
     covered = (
         torch.ones_like(near) if before is None else violation < _FALLING * before.violation.exp()
     )
-    doubt = torch.where(covered, violation, hidden).sqrt().nan_to_num(0)
-    return Assessment(x, objective, residual, imbalance, slope, force, violation, doubt)
+    suspect = (hidden > 0) & (residual < _SUSPECTED_FROM)
+    suspect = suspect if before is None else suspect | before.suspect
+    doubt = torch.where(covered | suspect, violation, hidden).sqrt().nan_to_num(0)
+    return Assessment(x, objective, residual, imbalance, slope, force, violation, doubt, suspect)

@@ -78,7 +78,9 @@ def _blank(problem: Problem) -> Snapshot:
     p = tuple(K.range.zeros() for _, K in problem.terms)
     z = tuple(None if f.smooth else zero for (f, _), zero in zip(problem.terms, p, strict=True))
     penalty = problem.space.reshaped(len(p)).zeros()
-    return Snapshot(Assessment(x, *[nan] * 7), Iterate(x, z, penalty), p)
+    return Snapshot(
+        Assessment(x, nan, nan, nan, nan, nan, nan, nan, nan > 0), Iterate(x, z, penalty), p
+    )
 
 
 class Loop:

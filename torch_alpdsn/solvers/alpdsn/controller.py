@@ -132,7 +132,10 @@ class Alpdsn(Method[HybridState]):
         report: Assessment,
         context: Context,
     ) -> tuple[HybridState, Tensor]:
-        prices, swept = Prices.of(problem, state.sweeping.thorough), state.kind != Kind.NEWTON
+        prices, swept = (
+            Prices.of(problem, state.sweeping.thorough(problem)),
+            state.kind != Kind.NEWTON,
+        )
         cost = torch.where(swept, state.spent, prices.newton(state.spent))
         allowance = state.pace.allowance(prices.newton(state.stepping.krylov))
         s = replace(

@@ -72,10 +72,9 @@ class Sweeping:
             zero, one, zero + work.preconditioner.least_steps, one > 0, one, one, linearization
         )
 
-    @property
-    def thorough(self) -> Tensor:
+    def thorough(self, problem: Problem) -> Tensor:
         """Whether each sweep applies every operator."""
-        return self.linearization.used | (self.leftover > 0)
+        return (self.linearization.used | (self.leftover > 0)) & (not problem.preconditioner.tapers)
 
     def schedule(self, problem: Problem, opening: Tensor, left: Tensor) -> Tensor:
         """The next cycle's `Schedule`, a row a sample. ``left`` guesses at all to come."""
