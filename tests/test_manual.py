@@ -47,7 +47,8 @@ def test_problem_examples(script, capsys):
 
 
 @pytest.mark.parametrize(
-    "script", ["learn_weight", "learn_weight_map", "calibrate_kernel", "train_unrolled"]
+    "script",
+    ["learn_weight", "learn_weight_map", "calibrate_kernel", "train_unrolled", "learn_regularizer"],
 )
 def test_training_examples(script, capsys, monkeypatch):
     monkeypatch.setattr(sys, "argv", [script, "--epochs", "1"])

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .kernels.layout import broadcasts
+from .kernels.registry import transformed
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
@@ -88,7 +89,7 @@ def whole_number(name: str, value: Any, least: int) -> int:
 
 def positive(name: str, value: Any) -> float:
     if isinstance(value, Tensor) and value.numel() == 1:
-        value = value.item()
+        value = values_of(value).max().item() if not holds_anywhere(value <= 0) else 0.0
     if not isinstance(value, numbers.Real) or not 0 < float(value) < float("inf"):
         raise ValueError(f"{name} must be a positive, finite number, got {value!r}.")
     return float(value)
@@ -101,3 +102,15 @@ def require_broadcast(name: str, value: Tensor, target: tuple[int, ...]) -> None
             f"{name} of shape {tuple(value.shape)} does not broadcast against {tuple(target)}. "
             f"Give it that shape, with 1 where it is shared, such as {per_sample}."
         )
+
+
+def values_of(tensor: Tensor) -> Tensor:
+    """The numbers behind a tensor, for a check: under ``vmap``, those of all its copies."""
+    return (torch.func.debug_unwrap(tensor) if transformed() else tensor).detach()
+
+
+def holds_anywhere(condition: Tensor | bool) -> bool:
+    """For a check of values, which a graph that is being traced does not have."""
+    if not isinstance(condition, Tensor):
+        return condition
+    return not torch.compiler.is_compiling() and bool(values_of(condition).any())

@@ -13,9 +13,16 @@ import torch
 
 from . import cases, hardship, report, sizes, studies
 from .launches import launches
+from .learning import training
 from .race import race
 
-STUDIES = {**sizes.STUDIES, "launches": launches, **studies.STUDIES, **hardship.STUDIES}
+STUDIES = {
+    **sizes.STUDIES,
+    "launches": launches,
+    "training": training,
+    **studies.STUDIES,
+    **hardship.STUDIES,
+}
 
 
 def main() -> None:

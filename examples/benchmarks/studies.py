@@ -87,40 +87,6 @@ def batching(quick: bool) -> Iterator[str]:
             )
 
 
-def _both_passes(case: cases.Case, tol: float | None = None) -> tuple[float, float]:
-    problem = cases.on_device(case())
-    problem.b.requires_grad_()
-    forward, result = _timed(lambda: alp.restore(*problem.arguments(), tol=tol))
-    return forward, _timed((result.x - problem.truth).square().mean().backward)[0]
-
-
-def gradients(quick: bool) -> Iterator[str]:
-    yield "| case | forward | backward |\n|---|---|---|"
-    names = (
-        "denoise/camera",
-        "denoise/camera-iso",
-        "grey/camera-0.025-circular",
-        "grey/camera-0.025-circular-iso",
-        "grey/camera-0.025-reflect",
-        "ct/phantom-0.1",
-    )
-    suite = (
-        {"denoise/camera-96": cases.QUICK["denoise/camera-96"]}
-        if quick
-        else {name: cases.SUITE[name] for name in names}
-    )
-    for name, case in suite.items():
-        yield "| {} | {:.2f} s | {:.2f} s |".format(name, *_both_passes(case))
-    peaks = [
-        _in_new_process(partial(_both_passes, next(iter(suite.values())), tol))[1]
-        for tol in (1e-3, 1e-9)
-    ]
-    yield (
-        f"\nMemory added by both passes of the first case: {peaks[0] / 1e6:.0f} MB at "
-        f"tol=1e-3, {peaks[1] / 1e6:.0f} MB at 1e-9."
-    )
-
-
 def _against_cvxpylayers(name: str, case: cases.Restoration) -> Iterator[str]:
     import cvxpy as cp
     from cvxpylayers.torch import CvxpyLayer
@@ -194,7 +160,4 @@ def photograph(quick: bool) -> Iterator[str]:
     )
 
 
-STUDIES = {
-    study.__name__: study
-    for study in (scaling, batching, gradients, layers, corrections, photograph)
-}
+STUDIES = {study.__name__: study for study in (scaling, batching, layers, corrections, photograph)}

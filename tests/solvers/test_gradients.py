@@ -147,13 +147,6 @@ def test_a_short_backward_solve_warns():
         x.square().sum().backward()
 
 
-def test_second_derivatives_raise():
-    b = B.clone().requires_grad_()
-    (gradient,) = torch.autograd.grad(deblur(b).square().sum(), b, create_graph=True)
-    with pytest.raises(RuntimeError, match="Second derivatives"):
-        torch.autograd.grad(gradient.square().sum(), b)
-
-
 def test_a_failed_sample_leaves_shared_gradients_clean():
     weight, b = (zeros() + 0.03).requires_grad_(), B.clone()
     b[0, 0, 0, 0] = torch.nan

@@ -13,7 +13,7 @@ from torch import Tensor
 from .. import io
 from ..io import Array, FileError, Header, Source
 from ..operators import Wavelet
-from ..problems.common import DEFAULT_TOL
+from ..problems.job import DEFAULT_TOL
 from ..problems.restore import restore
 from ..solvers.method import Clock
 from ..solvers.result import Result, Status

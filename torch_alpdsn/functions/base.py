@@ -66,7 +66,7 @@ class Function:
         if self.indicator:
             # The projection of a far point carries that point's rounding; a second one has none.
             with torch.no_grad():
-                again = self.resolve(y, step)[0]
+                again = self.resolve(y, step)[0].detach()
             y = again + (y - y.detach()).nan_to_num(0) if followed(y) else again
         return y
 

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from .._checks import holds_anywhere
 from ..linalg.batch import Space, total
 from .base import Conjugate, ConvexSet, Function, Resolved, infinite_unless, negligible
 from .jacobians import Diagonal
@@ -36,7 +37,7 @@ class Box(ConvexSet):
             empty = (low > high) | (low == math.inf) | (high == -math.inf)
         except RuntimeError as error:
             raise ValueError(f"The bounds do not broadcast against each other: {error}") from error
-        if empty.any() if isinstance(empty, Tensor) else empty:
+        if holds_anywhere(empty):
             raise ValueError(
                 "The bounds are crossed: no value lies between the lower and the upper one. "
                 "Give them as (lower, upper)."

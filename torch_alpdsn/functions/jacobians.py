@@ -10,6 +10,7 @@ from typing import Generic, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from ..kernels.registry import followed
 from ..linalg.batch import Apply
 from ..linalg.symmetric import RankOne, Symmetric, from_matrix
 
@@ -121,6 +122,4 @@ class Eigenbasis(Jacobian):
 
 def with_derivative(value: Tensor, jacobian: Jacobian, u: Tensor) -> Tensor:
     """``value``, with ``jacobian`` as its derivative in ``u``, in place of autograd's."""
-    if not (u.requires_grad and torch.is_grad_enabled()):
-        return value
-    return value + jacobian(u - u.detach())
+    return value + jacobian(u - u.detach()) if followed(u) else value

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._checks import as_tensor
+from .._checks import as_tensor, holds_anywhere
 from ..linalg.batch import ratio, spread, total
 from ..linalg.symmetric import Symmetric
 from .base import Function, Resolved, infinite_unless, negligible
@@ -50,7 +50,7 @@ class Logistic(Function):
 
     def __init__(self, labels: Tensor) -> None:
         labels = as_tensor("labels", labels).float()
-        if ((labels.abs() != 1) & (labels != 0) & ~labels.isnan()).any():
+        if holds_anywhere((labels.abs() != 1) & (labels != 0) & ~labels.isnan()):
             raise ValueError("labels has other values than +1, -1 and 0. Give two classes.")
         self.labels = labels.masked_fill(labels == 0, -1)
 

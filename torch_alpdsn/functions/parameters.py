@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import as_tensor
+from .._checks import as_tensor, holds_anywhere
 from ..kernels.registry import followed
 
 Parameter = float | Tensor
@@ -31,7 +31,7 @@ def _widest(tensor: Tensor) -> torch.dtype:
 
 def nonnegative(name: str, value: Any) -> Parameter:
     value = real(name, value)
-    if bool((value < 0).any()) if isinstance(value, Tensor) else not 0 <= value < math.inf:
+    if holds_anywhere(value < 0) if isinstance(value, Tensor) else not 0 <= value < math.inf:
         got = "has negative entries" if isinstance(value, Tensor) else f"is {value}"
         raise ValueError(f"{name} {got}. Give finite values of zero or more.")
     return value

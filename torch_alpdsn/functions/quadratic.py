@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from .._checks import as_tensor, unmasked
+from .._checks import as_tensor, holds_anywhere, unmasked
 from ..kernels.layout import broadcasts
 from ..linalg.batch import Space, dot, finite, ratio, total
 from ..linalg.lanczos import least_eigenvalue
@@ -34,7 +34,7 @@ class SquaredError(Function):
             self.weight = self.weight * (~hidden).to(torch.as_tensor(self.target))
         if isinstance(self.target, Tensor) and isinstance(self.weight, Tensor):
             unseen = (self.weight == 0).to(self.target.device)
-            if not finite(self.target.detach()[None]) and broadcasts(
+            if holds_anywhere(~finite(self.target.detach()[None])) and broadcasts(
                 unseen.shape, self.target.shape
             ):
                 self.target = self.target.masked_fill(unseen & ~self.target.isfinite(), 0)
@@ -124,9 +124,9 @@ class Quadratic(Function):
             probe = Space((1, len(self.matrix)), torch.float32, self.matrix.device).noise()
             least, largest = least_eigenvalue(self.hessian(probe), probe)
             return not (least < -1e-4 * largest).any()
-        square = self.matrix.float().nan_to_num(0, 0, 0)
+        square = self.matrix.detach().float().nan_to_num(0, 0, 0)
         values = torch.linalg.eigvalsh(square + square.mT)
-        return not (values[..., 0] < -1e-5 * values.abs().amax(-1)).any()
+        return not holds_anywhere(values[..., 0] < -1e-5 * values.abs().amax(-1))
 
     def _symmetric(self, u: Tensor, dense: bool = True) -> Tensor:
         n = self.matrix.shape[-1]

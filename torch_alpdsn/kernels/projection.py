@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 from torch.utils.checkpoint import checkpoint
 
 from . import native
-from .registry import require, transformed, transposes, twinned
+from .registry import may_checkpoint, require, transposes, twinned
 
 # Values that the tensor code interpolates at once; few enough to stay in a CPU's cache.
 _CHUNK = {"cpu": 2**18, "other": 2**24}
@@ -73,7 +73,7 @@ def _chunks(scan: Scan, like: Tensor, per_view: int) -> Iterator[slice]:
 def _lean(step: Callable[[Tensor, Scan], Tensor], v: Tensor, scan: Scan, views: slice) -> Tensor:
     """One chunk. Autograd recomputes it, as all of them together would not fit in memory."""
     scan = scan._replace(frames=scan.frames[views])
-    if torch.is_grad_enabled() and scan.frames.requires_grad and not transformed():
+    if scan.frames.requires_grad and may_checkpoint():
         return checkpoint(step, v, scan, use_reentrant=False, preserve_rng_state=False)
     return step(v, scan)
 

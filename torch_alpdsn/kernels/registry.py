@@ -18,7 +18,17 @@ KERNELS: dict[str, "Kernel"] = {}
 
 def transformed() -> bool:
     """Whether forward-mode AD or a ``torch.func`` transform may be following the tensors."""
-    return forward_ad._current_level >= 0 or torch._C._are_functorch_transforms_active()
+    if torch.compiler.is_compiling():
+        return False
+    dual = forward_ad._current_level >= 0 and torch._C._is_fwd_grad_enabled()
+    return dual or torch._C._are_functorch_transforms_active()
+
+
+def may_checkpoint() -> bool:
+    """``torch.func`` forbids it, even inside a function that it does not follow."""
+    autograd: Any = torch._C._autograd
+    hooks = torch.compiler.is_compiling() or autograd._saved_tensors_hooks_is_enabled()
+    return torch.is_grad_enabled() and hooks and not transformed()
 
 
 def _unobserved(x: Tensor) -> bool:

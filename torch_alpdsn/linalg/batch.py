@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import torch
@@ -55,7 +55,8 @@ class Space(NamedTuple):
         """Seeded Gaussian noise, the same in every sample so that batching changes no estimate."""
         generator = torch.Generator().manual_seed(seed)
         dtype = torch.complex64 if self.dtype.is_complex else torch.float32
-        sample = torch.randn(self.shape[1:], generator=generator, dtype=dtype, device="cpu")
+        with torch._C._DisableFuncTorch():  # vmap would take it for randomness.
+            sample = torch.randn(self.shape[1:], generator=generator, dtype=dtype, device="cpu")
         return sample.to(self.device, self.dtype).expand(self.shape).contiguous()
 
 
@@ -115,6 +116,11 @@ def _map(function: Callable[..., Tensor], tree: Any, *others: Any) -> Any:
 def take(tree: Tree, samples: Tensor) -> Tree:
     """The given samples of every tensor in ``tree``."""
     return _map(lambda a: a.index_select(0, samples), tree)
+
+
+def joined(trees: Sequence[Tree]) -> Tree:
+    """One batch with the samples of all."""
+    return _map(lambda *parts: torch.cat(parts), *trees)
 
 
 def cast(tree: Tree, dtype: torch.dtype) -> Tree:

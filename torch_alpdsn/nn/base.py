@@ -8,8 +8,10 @@ from torch import Tensor, nn
 from .._checks import as_tensor
 from ..functions import Box
 from ..functions.parameters import nonnegative
+from ..operators import Blur
 from ..operators.base import Holder
 from ..operators.custom import as_operator
+from ..problems.common import working_data
 from ..problems.restore import Bounds, require_pair
 
 
@@ -43,20 +45,30 @@ class Weighted(Holder):
     def weight(self) -> Any:
         """The weight in use: the magnitude of ``raw_weight``, which may take either sign."""
         raw = self.raw_weight
-        return _magnitude(raw) if isinstance(raw, nn.Parameter) else raw
+        # Under functional_call, a plain tensor stands in the parameter's place.
+        return _magnitude(raw) if "raw_weight" in self._parameters else raw
 
     def _weight_for(self, data: Tensor, override: Any) -> Any:
         if override is not None:
             return override
-        return (
-            _magnitude(self.raw_weight(data))
-            if isinstance(self.raw_weight, nn.Module)
-            else self.weight
-        )
+        if not isinstance(self.raw_weight, nn.Module):
+            return self.weight
+        with torch.autocast(data.device.type, enabled=False):
+            return _magnitude(self.raw_weight(data))
 
     @property
     def bounds(self) -> tuple[Tensor | None, Tensor | None]:
         return self.lower, self.upper
+
+
+def blank_image(b: Tensor, A: Any, bounds: Bounds) -> Tensor:
+    """What ``restore`` gives for a built-in operator, unfilled."""
+    shape = tuple(b.shape) if A is None else A.input_shape(tuple(b.shape))
+    dtype = working_data("b", b.new_empty(1, 1))[1]
+    if isinstance(A, Blur) and A.kernel.is_complex():
+        dtype = torch.promote_types(dtype, torch.complex64)
+    real = bounds is not None and any(bound is not None for bound in bounds)
+    return b.new_empty(shape, dtype=dtype.to_real() if real and dtype.is_complex else dtype)
 
 
 def _magnitude(raw: Tensor) -> Tensor:

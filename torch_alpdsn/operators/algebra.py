@@ -147,6 +147,9 @@ class Scaled(Composite):
     def adjoint(self, y: Tensor) -> Tensor:
         return self._scale(next(iter(self)).adjoint(y))
 
+    def by_sample(self, space: Space) -> dict[str, Tensor] | None:
+        return {"factor": self.factor.flatten()}
+
     def bind(self, space: Space, samples: Tensor | None = None) -> Map:
         (inner,) = self._maps(space, samples)
         factor = fit("factor", self.factor.flatten(), space, samples, True)
@@ -203,14 +206,14 @@ class Adjoint(Composite):
         with torch.no_grad():
             return tuple(part(zeros).shape)
 
-    def _source(self, space: Space) -> Space:
+    def source(self, space: Space) -> Space:
         return space._replace(shape=next(iter(self)).input_shape(space.shape))
 
     def prepared(self, prepare: Prepare, space: Space) -> Composite:
-        return super().prepared(prepare, self._source(space))
+        return super().prepared(prepare, self.source(space))
 
     def bind(self, space: Space, samples: Tensor | None = None) -> Map:
-        source = self._source(space)
+        source = self.source(space)
         (inner,) = self._maps(source, samples)
         if inner.identity:
             return inner

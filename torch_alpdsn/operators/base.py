@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import as_tensor
-from ..kernels.registry import transformed
+from ..kernels.registry import followed, transformed
 from ..linalg.autograd import pullback_in_inference
 from ..linalg.bases import Basis
 from ..linalg.batch import Apply, Space
@@ -197,6 +197,10 @@ class Builtin(LinearOperator, Holder):
     def input_shape(self, output_shape: Shape) -> Shape:
         return output_shape
 
+    def by_sample(self, space: Space) -> dict[str, Tensor] | None:
+        """Its tensors with the batch first, if it can have other ones for each sample."""
+        return None
+
     def memory(self, space: Space, tensor: Tensor, *settings: Any) -> dict[Hashable, Any] | None:
         """A store for set-up that lasts until the arguments, which must define the map, change."""
         if (
@@ -270,6 +274,8 @@ def _narrowed(out: Tensor, given: Tensor) -> Tensor:
 
 def derived_adjoint(forward: Apply, y: Tensor, shape: Shape) -> Tensor:
     """The adjoint of a linear map by reverse-mode differentiation; itself differentiable."""
+    if transformed():
+        return torch.func.vjp(forward, y.new_zeros(shape))[1](y)[0]
     if torch.is_inference_mode_enabled():
         return pullback_in_inference(forward, y.new_zeros(shape))[1](y)
     keep_graph = torch.is_grad_enabled()
@@ -309,6 +315,8 @@ def fit(name: str, value: Tensor, space: Space, samples: Tensor | None, per_samp
 
 
 class _Linear(torch.autograd.Function):
+    generate_vmap_rule = True
+
     @staticmethod
     def forward(x: Tensor, forward: Apply, adjoint: Apply) -> Tensor:
         return forward(x)
@@ -321,12 +329,16 @@ class _Linear(torch.autograd.Function):
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:  # type: ignore[override]
         return _Linear.apply(gradient, ctx.adjoint_map, ctx.forward_map), None, None
 
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, *_: Any) -> Tensor:  # type: ignore[override]
+        return _Linear.apply(tangent, ctx.forward_map, ctx.adjoint_map)
+
 
 def differentiable(forward: Apply, adjoint: Apply) -> tuple[Apply, Apply]:
     """Make each of two adjoint maps the other's backward pass, so that autograd saves nothing."""
 
     def wrap(first: Apply, second: Apply) -> Apply:
-        return lambda x: _Linear.apply(x, first, second) if x.requires_grad else first(x)
+        return lambda x: _Linear.apply(x, first, second) if followed(x) else first(x)
 
     return wrap(forward, adjoint), wrap(adjoint, forward)
 

@@ -125,6 +125,9 @@ class Blur(Builtin):
             )
         return kernel[(slice(None), slice(None)) + (None,) * (len(shape) - dims - 2)]
 
+    def by_sample(self, space: Space) -> dict[str, Tensor] | None:
+        return {"kernel": self._stacked(space.shape, False).flatten(1, -self._rank - 1)}
+
     def bind(self, space: Space, samples: Tensor | None = None) -> Map:
         out = space._replace(shape=self._grown(space.shape, -1))
         if min(out.shape[2:]) < 1:

@@ -23,9 +23,12 @@ class Realified(Builtin):
         super().__init__()
         self.operator, self.real_input = operator, real_input
 
-    def bind(self, space: Space, samples: Tensor | None = None) -> Map:
-        dtype = space.dtype.to_complex()
+    def inner_space(self, space: Space) -> Space:
         shape = space.shape if self.real_input else space.shape[:2] + space.shape[3:]
+        return Space(shape, space.dtype.to_complex(), space.device)
+
+    def bind(self, space: Space, samples: Tensor | None = None) -> Map:
+        shape, dtype, _ = self.inner_space(space)
         inner = self.operator.bind(Space(shape, dtype, space.device), samples)
         enter: Apply = (lambda x: x.to(dtype)) if self.real_input else join
         leave: Apply = (lambda x: x.real.contiguous()) if self.real_input else split

@@ -40,6 +40,10 @@ class MaskedFourier(Builtin):
         x = super()._floating(name, x)
         return x.to(x.dtype.to_complex())
 
+    def by_sample(self, space: Space) -> dict[str, Tensor] | None:
+        held = {"mask": self.mask} | ({} if self.coils is None else {"coils": self.coils})
+        return {name: t[(None,) * (len(space.shape) - t.ndim)] for name, t in held.items()}
+
     def bind(self, space: Space, samples: Tensor | None = None) -> Map:
         self.require_dims(space.shape, 4, "(B, C, H, W)")
         if not space.dtype.is_complex:

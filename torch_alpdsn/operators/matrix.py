@@ -32,6 +32,10 @@ class Matrix(Builtin):
     def input_shape(self, output_shape: Shape) -> Shape:
         return (output_shape[0], self.matrix.shape[-1])
 
+    def by_sample(self, space: Space) -> dict[str, Tensor] | None:
+        dense = self.matrix.layout == torch.strided
+        return {"matrix": self.matrix[(None,) * (3 - self.matrix.ndim)]} if dense else None
+
     def bind(self, space: Space, samples: Tensor | None = None) -> Map:
         m, n = self.matrix.shape[-2:]
         if space.shape[1:] != (n,):
@@ -83,6 +87,9 @@ class TProduct(Builtin):
     def input_shape(self, output_shape: Shape) -> Shape:
         self.require_dims(output_shape, 4, "(B, n3, m, n2)")
         return (*output_shape[:2], self.tensor.shape[-1], output_shape[-1])
+
+    def by_sample(self, space: Space) -> dict[str, Tensor] | None:
+        return {"tensor": self.tensor.reshape(-1, *self.tensor.shape[-3:])}
 
     def bind(self, space: Space, samples: Tensor | None = None) -> Map:
         n3, m, n1 = self.tensor.shape[-3:]

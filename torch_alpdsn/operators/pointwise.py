@@ -48,6 +48,9 @@ class Mask(Builtin):
         super().__init__()
         self.hold("mask", mask)
 
+    def by_sample(self, space: Space) -> dict[str, Tensor] | None:
+        return {"mask": self.mask[(None,) * (len(space.shape) - self.mask.ndim)]}
+
     def bind(self, space: Space, samples: Tensor | None = None) -> Map:
         per_sample = self.mask.ndim == len(space.shape) and len(self.mask) > 1
         mask = fit("mask", self.mask, space, samples, per_sample)

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import as_tensor, positive, whole_number
+from .._checks import as_tensor, holds_anywhere, positive, values_of, whole_number
 from ..kernels.projection import Scan, backproject, project
 from ..linalg.bases import Basis
 from ..linalg.batch import Apply, Space
@@ -23,14 +23,17 @@ _COSTLY_VIEWS = 30
 
 def _angles(angles: Any) -> Tensor:
     angles = as_tensor("angles", angles)
-    if angles.ndim != 1 or not len(angles) or not torch.isfinite(angles).all():
+    if angles.ndim != 1 or not len(angles) or holds_anywhere(~angles.isfinite()):
         raise ValueError(
             f"angles must be a non-empty list of finite degrees, got shape {tuple(angles.shape)}. "
             "For n evenly spread views, pass torch.arange(n) * 180 / n."
         )
-    span = float(angles.detach().max() - angles.detach().min())
+    if torch.compiler.is_compiling():
+        return angles
+    values = values_of(angles)
+    span = float(values.max() - values.min())
     # Whole numbers are surely degrees; so are a few views that happen to lie close together.
-    fractional = angles.is_floating_point() and bool((angles != angles.round()).any())
+    fractional = angles.is_floating_point() and bool((values != values.round()).any())
     if len(angles) >= 4 and fractional and 0 < span <= 2 * math.pi + 1e-3:
         warnings.warn(
             f"angles span only {span:.3g} degrees, which looks like radians. "

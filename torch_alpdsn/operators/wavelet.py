@@ -71,10 +71,11 @@ class Wavelet(Builtin):
         taps, low = len(self.low), self.low
         high = [(-1) ** k * low[taps - 1 - k] for k in range(taps)]
         corners = [(..., slice(tall >> k), slice(wide >> k)) for k in range(self.levels)]
-        wrapped = {
-            n: (torch.arange(n + taps - 2, device=space.device) - (taps // 2 - 1)) % n
-            for n in {side >> k for side in (tall, wide) for k in range(self.levels)}
-        }
+        with torch._C._DisableFuncTorch():  # They outlive the level of any transform.
+            wrapped = {
+                n: (torch.arange(n + taps - 2, device=space.device) - (taps // 2 - 1)) % n
+                for n in {side >> k for side in (tall, wide) for k in range(self.levels)}
+            }
 
         def analyze(x: Tensor) -> Tensor:
             """One level down the rows, returned transposed."""

@@ -18,8 +18,9 @@ from ..linalg.batch import Space, norm, total
 from ..operators import Identity, Mask
 from ..solvers.result import Result, Status
 from ..solvers.rivals.sgs_admm import SgsAdmm
-from .advice import warn_if_unconverged
-from .common import METHODS, Job, Options, entry_point, working_data
+from .calls import Steps, solving
+from .common import Options, working_data
+from .job import METHODS, Job
 from .restore import Bounds, box
 from .stages import Stages
 
@@ -82,7 +83,7 @@ def _seen(data: Tensor, mask: Any) -> Tensor:
     return mask.bool().expand(data.shape)
 
 
-@entry_point
+@solving
 def complete(
     observed: Tensor,
     mask: Tensor | None = None,
@@ -93,7 +94,7 @@ def complete(
     q: float = 2.0,
     e: float = 0.05,
     **options: Unpack[Options],
-) -> CompletionResult:
+) -> Steps[CompletionResult]:
     """Minimise ``0.5 |mask (x - observed)|^2 + weight (|x|_TNN - <F(x_m), x>)`` within bounds.
 
     The first round has ``F = 0``; each of the ``corrections`` rounds takes ``x_m`` from the last.
@@ -153,12 +154,10 @@ def complete(
                 _measure=measure,
             )
 
-        job = Job(pairs, space, present, failed=failed)
-        result = stages.run(job, {**METHODS, SgsAdmm.name: SgsAdmm})
+        job = Job(pairs, space, present, failed=failed, methods=METHODS | {SgsAdmm.name: SgsAdmm})
+        result = stages.last = yield stages.next(job)
         if stages.stopped or not remaining:
             break
         correction = weights * rank_correction(result.x, float(q), e)
     assert isinstance(result, CompletionResult)
-    result = dataclasses.replace(result, x=result.x.to(dtype))
-    warn_if_unconverged(result)
-    return result
+    return dataclasses.replace(result, x=result.x.to(dtype))

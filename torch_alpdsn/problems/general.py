@@ -16,8 +16,9 @@ from ..operators.base import Builtin
 from ..operators.custom import as_operator, domain_shape, prepare
 from ..operators.pointwise import Block
 from ..solvers.result import Result
-from .advice import warn_if_unconverged
-from .common import Job, Options, entry_point, working_data
+from .calls import Steps, solving
+from .common import Options, working_data
+from .job import Job
 
 
 class _Blocks:
@@ -109,10 +110,10 @@ def minimization_job(terms: Sequence[Any], x0: Tensor | Sequence[Tensor]) -> Job
     return Job(pairs, blocks.space, present, pack, blocks.pack(starts).detach())
 
 
-@entry_point
+@solving
 def minimize(
     terms: Sequence[Any], x0: Tensor | Sequence[Tensor], **options: Unpack[Options]
-) -> Result:
+) -> Steps[Result]:
     """Minimise ``sum_j f_j(K_j x)``.
 
     Args:
@@ -122,13 +123,11 @@ def minimize(
             tuple of blocks, each ``K`` is a tuple with one operator or ``None`` for each block.
         **options: As for :func:`restore`.
     """
-    result = minimization_job(terms, x0).run(options)
-    warn_if_unconverged(result)
-    return result
+    return (yield minimization_job(terms, x0).given(options))
 
 
-@entry_point
-def solve(blocks: Sequence[Any], b: Tensor, **options: Unpack[Options]) -> Result:
+@solving
+def solve(blocks: Sequence[Any], b: Tensor, **options: Unpack[Options]) -> Steps[Result]:
     """Minimise ``sum_i h_i(x_i)`` subject to ``sum_i A_i x_i = b``: the paper's form.
 
     Args:
@@ -181,6 +180,4 @@ def solve(blocks: Sequence[Any], b: Tensor, **options: Unpack[Options]) -> Resul
         multipliers = result.multipliers + result.multipliers[-1:] * eliminated
         return result._with(x=tuple(block.to(dtype) for block in x), multipliers=multipliers)
 
-    result = Job(pairs, layout.space, present, lambda x: layout.pack(x[:free])).run(options)
-    warn_if_unconverged(result)
-    return result
+    return (yield Job(pairs, layout.space, present, lambda x: layout.pack(x[:free])).given(options))

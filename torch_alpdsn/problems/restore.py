@@ -19,8 +19,9 @@ from ..operators.base import Builtin, Map
 from ..operators.custom import as_operator, domain_shape, prepare, with_data
 from ..solvers.method import Clock, Iterate
 from ..solvers.result import Result
-from .advice import warn_if_unconverged
-from .common import Job, Options, entry_point, working_data
+from .calls import Steps, solving
+from .common import Options, working_data
+from .job import Job
 from .weight import choose_weight
 
 Bounds = Sequence[Parameter | None] | None
@@ -126,7 +127,7 @@ class RestorationTerms:
     """The checked arguments of :func:`restore`, from which a job for any weight is built."""
 
     def __init__(
-        self, b: Any, A: Any, bounds: Bounds, transform: Any, isotropic: bool, coupled: bool
+        self, b: Any, A: Any, bounds: Bounds, transform: Any, isotropic: bool, coupled: bool = False
     ) -> None:
         operator, b = with_data(Identity() if A is None else as_operator("A", A), b)
         b, hidden = unmasked(b)
@@ -212,7 +213,7 @@ class RestorationTerms:
         return weight.view(layout), near
 
 
-@entry_point
+@solving
 def restore(
     b: Tensor,
     A: Any = None,
@@ -223,7 +224,7 @@ def restore(
     *,
     couple_channels: bool = False,
     **options: Unpack[Options],
-) -> RestorationResult:
+) -> Steps[RestorationResult]:
     """Minimise ``0.5 |A x - b|^2 + weight |D x|_1`` subject to ``lower <= x <= upper``.
 
     Args:
@@ -248,10 +249,7 @@ def restore(
         # The search may take half of the time allowed.
         limit = options.get("max_time")
         clock = Clock(None if limit is None else positive("max_time", limit))
-        weight, near = terms.automatic_weight(clock.limit and clock.limit / 2)
+        weight, near = yield lambda: terms.automatic_weight(clock.limit and clock.limit / 2)
         options["warm_start"] = near if options.get("warm_start") is None else options["warm_start"]
         options["max_time"] = clock.remaining()
-    result = terms.job(weight).run(options)
-    assert isinstance(result, RestorationResult)
-    warn_if_unconverged(result)
-    return result
+    return (yield terms.job(weight).given(options))

@@ -1,14 +1,12 @@
 """Several warm-started solves that the user sees as one."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any
 
 import torch
 
-from ..solvers.method import Method
 from ..solvers.result import Result, Status
-from .common import Job, Options
+from .common import Options
+from .job import Job
 
 
 class Stages:
@@ -44,12 +42,12 @@ class Stages:
             history=history,
         )
 
-    def run(self, job: Job, methods: Mapping[str, type[Method[Any]]]) -> Result:
+    def next(self, job: Job) -> Job:
+        """``job``, to follow on from ``last``."""
         options = self.options.copy()
         if self.last is not None:
             options["warm_start"] = self.last
             if (limit := options.get("max_time")) is not None and self.last.history:
                 options["max_time"] = max(limit - self.last.history[-1].time, 1e-9)
         joined = dataclasses.replace(job, present=lambda result: self._joined(job.present(result)))
-        self.last = joined.run(options, methods)
-        return self.last
+        return joined.given(options)

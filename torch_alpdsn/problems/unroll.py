@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import one_of, whole_number
+from .._checks import holds_anywhere, one_of, whole_number
 from ..linalg.batch import ratio
 from ..linalg.krylov import cg
 from ..solvers.alpdsn import newton
@@ -17,7 +17,7 @@ from ..solvers.problem import Problem
 from ..solvers.reduction import Damping, Reduction, advance, slacks
 from ..solvers.rivals.primal_dual import Carry, Pd3o, Splitting, step_lengths
 from ..solvers.units import gains
-from .common import entry_point
+from .calls import entry_point
 from .general import minimization_job
 
 METHODS = ("newton", "pd3o")
@@ -131,7 +131,7 @@ def step(
     step.
     """
     for name, factor in (("penalty", penalty), ("damping", damping)):
-        if (factor <= 0).any() if isinstance(factor, Tensor) else not factor > 0:
+        if holds_anywhere(factor <= 0) if isinstance(factor, Tensor) else not factor > 0:
             raise ValueError(f"{name} must be positive. Learn its logarithm to keep it so.")
     return _stepper(terms, state.x).step(
         state, penalty, damping, whole_number("cg_steps", cg_steps, 1)

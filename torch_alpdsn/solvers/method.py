@@ -42,6 +42,8 @@ class Iterate:
     x: Tensor
     z: Multipliers
     penalty: Tensor
+    #: What the last backward pass found, which it writes here for the next one to start from.
+    adjoint: Tensor | None = None
 
 
 @dataclass

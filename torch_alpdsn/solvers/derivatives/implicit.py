@@ -1,141 +1,173 @@
-"""Exact gradients of a solution, by the implicit function theorem.
+"""Exact derivatives of a solution, by the implicit function theorem.
 
-At a solution ``F(w; theta) = 0``, so the gradient in ``theta`` is ``-v' dF/dtheta`` with
-``J' v = (g, 0)``, where ``g`` is the gradient in ``x``. With the sign of its multipliers flipped,
-``v`` solves the problem whose terms are the second-order models of the original ones, less
-``<g, .>``. The default method solves that like any other, singular ``J`` included.
+At a solution ``F(w; theta) = 0``. The step ``w - J^-1 F(w; theta)``, with ``J`` held fixed, leaves
+the value as it is and has the solution's first derivative in ``theta``. A second such step has its
+second derivative too, and is used only by a backward pass that will itself be differentiated.
 """
 
-import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from contextlib import nullcontext
+from contextvars import ContextVar
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import saved_tensors_hooks
 
+from ..._checks import pass_on_exhaustion
 from ..._precision import full_precision
-from ...functions import Function, Linear
 from ...functions.custom import has_foreign
-from ...linalg.batch import Space, norm, ratio, spread, take
-from ...operators import Identity
-from ...operators.base import Builtin
+from ...kernels.registry import may_checkpoint
+from ...linalg.batch import norm, ratio, take
 from ...operators.frozen import frozen
 from ..alpdsn import newton
-from ..alpdsn.controller import Alpdsn
-from ..loop import Loop, Settings
-from ..method import Clock, Iterate
-from ..point import Multipliers, Point, evaluate
+from ..method import Iterate
+from ..point import Point, evaluate
 from ..problem import Problem
-from ..reduction import slacks
-from ..result import ConvergenceWarning, Status
-from .tangent import Bound, Tangent
+from ..reduction import Direction, slacks
+from . import flat
+from .adjoint import Backward, Solved
 
-
-@dataclass(frozen=True)
-class Backward:
-    """The limits of the backward solve."""
-
-    tol: float
-    max_iter: int
-    max_time: float | None
+#: The highest derivative that can be asked for. A caller that knows it to be 1 saves work.
+ORDER = ContextVar("order", default=2)
+_REFUSALS = {
+    1: "Second derivatives are not available through a nuclear or spectral norm, a semidefinite "
+    "cone, a proximal map of your own, or an operator that autograd cannot follow. "
+    "Differentiate once.",
+    2: "Third derivatives through the solver are not supported. Differentiate at most twice, or "
+    "use alp.nn.Unrolled, whose steps autograd can differentiate again.",
+}
 
 
 @dataclass
-class Solved:
-    """A problem as it was when it was solved, with its solution and the ``p`` there."""
+class _Link:
+    """What the two steps of one solution, or their derivatives of one order, share."""
 
-    pairs: Sequence[tuple[Function, Builtin]]
-    space: Space
-    samples: Tensor | None
-    solution: Iterate
-    p: tuple[Tensor, ...]
+    solved: Solved
+    first_order: bool
+    #: In the current backward pass, the size of the largest right-hand side so far.
+    seen: tuple[int, Tensor] | None = None
+    children: list["_Link"] = field(default_factory=list)
 
-    def revisit(self) -> tuple[Problem, Point]:
-        problem, (x, z, penalty) = (
-            Problem(self.pairs, self.space, self.samples),
-            vars(self.solution).values(),
-        )
-        point = evaluate(problem, x, z, newton.PENALTY_SHARE * penalty)
-        for j, ((f, _), now, then) in enumerate(zip(self.pairs, point.p, self.p, strict=True)):
-            rounding = torch.finfo(now.dtype).eps ** 0.5 * (norm(now) + norm(then))
-            if has_foreign(f) and (norm(now - then) > rounding).any():
-                raise RuntimeError(
-                    f"The function of terms[{j}] changed between the solve and backward(). Call "
-                    "backward() before you change the tensors that it uses."
-                )
-        return problem, point
+    def child(self) -> "_Link":
+        self.children = self.children or [_Link(self.solved, False)]
+        return self.children[0]
 
-
-def solve_adjoint(solved: Solved, g: Tensor, limits: Backward) -> tuple[Tensor, Multipliers]:
-    (problem, point), solution = solved.revisit(), solved.solution
-    # Scaled so that the solution's entries are near 1, whatever the scale of the loss.
-    level = solution.penalty[:, problem.nonsmooth].amax(1) if not problem.smooth else 1
-    scale = spread(g.abs().flatten(1).amax(1) / level, g)
-    models = [(Tangent(problem, point, j), Bound(problem, j)) for j in range(len(problem.terms))]
-    adjoint = Problem(
-        [*models, (Linear(-ratio(g, scale).nan_to_num(0, 0, 0)), Identity())], problem.space
-    )
-    method = Alpdsn()
-    method.polishes = False
-    settings = Settings(limits.tol, limits.max_iter, Clock(limits.max_time), None, False)
-    start = Iterate(
-        torch.zeros_like(g),
-        (None,) * len(adjoint.terms),
-        torch.nn.functional.pad(solution.penalty, (0, 1)),
-    )
-    result = Loop(adjoint, method, settings, [Status.RUNNING] * len(g)).run(
-        None, start, certify=False
-    )
-    if short := sum(code is not Status.CONVERGED for code in result.status):
-        warnings.warn(
-            f"The backward solve stopped short for {short} sample(s), at a residual of "
-            f"{float(result.residual.max()):.1e} against {limits.tol:.1e}, so their gradients are "
-            "inexact. Raise backward_max_iter or tighten tol; a solution that is not unique has "
-            "no gradient.",
-            ConvergenceWarning,
-            stacklevel=2,
-        )
-    found = result._iterate
-    return scale * found.x, tuple(None if z is None else spread(scale, z) * z for z in found.z[:-1])
+    def solve(self, parts: Sequence[Tensor | None], first_order: bool) -> Direction:
+        """The second solve of a pass mostly mends the first one's residual, so it may be loose."""
+        at, given = self.solved.solution, iter(parts[1:])
+        r_z = [None if z is None else next(given) for z in at.z]
+        r_x = torch.zeros_like(at.x) if parts[0] is None else parts[0]
+        r = Direction(r_x, tuple(v if v is not None and v.any() else None for v in r_z))
+        sizes = (norm(v) * at.penalty[:, j] for j, v in enumerate(r.z) if v is not None)
+        size, slack, task = sum(sizes, norm(r_x)), 1.0, torch._C._current_graph_task_id()
+        if self.seen is not None and self.seen[0] == task:
+            slack = max(float(ratio(self.seen[1], size).masked_fill(size == 0, torch.inf).min()), 1)
+        self.seen = task, size
+        if slack * self.solved.limits.tol >= 1 or not (
+            r_x.any() or any(v is not None for v in r.z)
+        ):
+            return Direction(0 * at.x, tuple(None if z is None else 0 * z for z in at.z))
+        with full_precision():
+            return self.solved.solve(r, first_order, slack)
 
 
-class _Implicit(torch.autograd.Function):
-    """The solution as a function of ``F``'s value there."""
+def _flattened(w: Direction) -> tuple[Tensor, ...]:
+    return w.x, *(z for z in w.z if z is not None)
+
+
+class _Inverse(torch.autograd.Function):
+    """``-(S J)^-1``, where ``S = diag(I, -I)`` makes the matrix symmetric."""
 
     @staticmethod
-    def forward(
-        ctx: Any, saved: tuple[Tensor, Solved, Backward], *residuals: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        x, ctx.solved, ctx.limits = saved
-        # The marker ties a differentiated backward pass to the inputs, and no user can alter it.
-        marker = x.new_zeros(())
-        ctx.save_for_backward(marker)
-        return x.clone(), marker
+    def forward(ctx: Any, link: _Link, first: bool, *parts: Tensor | None) -> tuple[Tensor, ...]:
+        ctx.link = link
+        ctx.set_materialize_grads(False)
+        flipped = parts[0], *(None if v is None else -v for v in parts[1:])
+        return tuple(-v for v in _flattened(link.solve(flipped, first)))
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
-        with torch.no_grad(), full_precision():
-            v_x, v_z = solve_adjoint(ctx.solved, gradient, ctx.limits)
-        gradients = (-v_x, *(v for v in v_z if v is not None))
-        if torch.is_grad_enabled():
-            gradients = _FirstOrderOnly.apply(*ctx.saved_tensors, gradient, *gradients)
-        return None, *gradients
+    def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+        found = _Inverse.apply(ctx.link.child(), False, *gradients)
+        needed = ctx.needs_input_grad[2:]
+        return None, None, *(v if need else None for v, need in zip(found, needed, strict=True))
 
 
-class _FirstOrderOnly(torch.autograd.Function):
-    @staticmethod
-    def forward(
-        ctx: Any, marker: Tensor, incoming: Tensor, *gradients: Tensor
-    ) -> tuple[Tensor, ...]:
-        return tuple(gradient.clone() for gradient in gradients)
+class _Step(torch.autograd.Function):
+    """``w - (S J)^-1 S F`` as a function of ``S F``."""
 
     @staticmethod
-    def backward(ctx: Any, *gradients: Tensor) -> None:  # type: ignore[override]
-        raise RuntimeError(
-            "Second derivatives through the solver are not supported. Differentiate once, or use "
-            "alp.nn.Unrolled, whose steps autograd can differentiate again."
-        )
+    def forward(ctx: Any, link: _Link, *residuals: Tensor) -> tuple[Tensor, ...]:
+        ctx.link, at = link, link.solved.solution
+        ctx.set_materialize_grads(False)
+        return tuple(v.detach() for v in _flattened(Direction(at.x, at.z)))
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+        if all(g is None for g in gradients):
+            return None, *gradients
+        first = ctx.link.first_order or not torch.is_grad_enabled()
+        return None, *_Inverse.apply(ctx.link, first, *gradients)
+
+
+class _Either(torch.autograd.Function):
+    """Two equal values: the first for a plain backward pass, the second for one with a graph."""
+
+    @staticmethod
+    def forward(ctx: Any, once: Tensor, twice: Tensor) -> Tensor:
+        return once.clone()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+        return (None, gradient) if torch.is_grad_enabled() else (gradient, None)
+
+
+class _Limit(torch.autograd.Function):
+    """Zero, which can be differentiated ``left`` more times in what ``x`` depends on."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, left: int, refusal: str) -> Tensor:
+        # Kept apart from autograd's saved tensors, which the first pass frees.
+        ctx.x, ctx.left, ctx.refusal = x, left, refusal
+        return x.new_zeros(())
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+        if not ctx.left:
+            raise RuntimeError(ctx.refusal)
+        if not torch.is_grad_enabled():
+            return None, None, None
+        zero = gradient * _Limit.apply(ctx.x, ctx.left - 1, ctx.refusal)
+        return zero.expand(ctx.x.shape), None, None
+
+
+def limited(value: Tensor, x: Tensor, order: int) -> Tensor:
+    """``value``, which refuses a derivative above ``order`` in what ``x`` depends on."""
+    return value + _Limit.apply(x, order, _REFUSALS[order]) if x.requires_grad else value
+
+
+def _residuals(point: Point) -> list[Tensor]:
+    return [point.force, *(-slack for slack in slacks(point) if slack is not None)]
+
+
+def _second_step(live: Problem, link: _Link, first: Sequence[Tensor]) -> Tensor | None:
+    """``None`` where autograd does not have the second derivatives of ``F``."""
+    if any(f.factorizes or (has_foreign(f) and not f.smooth) for f, _ in live.terms):
+        return None
+    at, given = link.solved.solution, iter(first[1:])
+    z = tuple(None if z is None else next(given) for z in at.z)
+    # A plain backward pass visits these nodes too, and must not mind what has changed since.
+    copying = saved_tensors_hooks(lambda t: t.detach().clone(), lambda t: t)
+    try:
+        with copying if may_checkpoint() else nullcontext():
+            point = evaluate(live, first[0], z, newton.PENALTY_SHARE * at.penalty)
+    except RuntimeError as error:  # As from NumPy, given a tensor with a gradient.
+        pass_on_exhaustion(error)
+        return None
+    if not all(u.requires_grad for u in point.u):
+        return None
+    return first[0] + (_Step.apply(link, *_residuals(point))[0] - at.x)
 
 
 def attach(
@@ -148,11 +180,16 @@ def attach(
     part, kept = (x, solution) if whole else take((x, solution), index)
     live = Problem(problem.pairs, problem.space.batched(len(solved)), None if whole else index)
     point = evaluate(live, kept.x, kept.z, newton.PENALTY_SHARE * kept.penalty)
-    residuals = [point.force, *(slack for slack in slacks(point) if slack is not None)]
+    residuals = _residuals(point)
     if not any(residual.requires_grad for residual in residuals):
         return x
     pairs = [(f.frozen(), frozen(K)) for f, K in problem.pairs]
-    kept = replace(kept, x=kept.x.clone())
-    past = Solved(pairs, live.space, live.samples, kept, tuple(p.detach() for p in point.p))
-    part, _ = _Implicit.apply((part, past, limits), *residuals)
+    p, kept = tuple(p.detach() for p in point.p), replace(kept, x=kept.x.clone())
+    past = Solved(pairs, live.space, live.samples, kept, p, limits, flat.suits(live))
+    link = _Link(past, ORDER.get() < 2)
+    first = _Step.apply(link, *residuals)
+    second = None if link.first_order else _second_step(live, link, first)
+    link.first_order = second is None
+    w = first[0] if second is None else _Either.apply(first[0], second)
+    part = part + (limited(w, first[0], 1 if second is None else 2) - kept.x)
     return part if whole else x.index_copy(0, index, part)

@@ -16,6 +16,7 @@ from .wide import Wide
 __all__ = [
     "Dense",
     "Factorized",
+    "Grid",
     "Inverse",
     "Majorant",
     "Preconditioner",

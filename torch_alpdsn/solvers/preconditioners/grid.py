@@ -1,6 +1,6 @@
 """Preconditioning on a pixel grid: by a fast transform, and by the flat regions of the image."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property, partial, reduce
 
 import torch
@@ -11,6 +11,7 @@ from ...kernels.regions import label, region_means, region_sums
 from ...kernels.variation import MOST_DIMS
 from ...linalg.bases import Basis, basis_for
 from ...linalg.batch import Apply, Space, add_all, ratio, spread
+from ...linalg.symmetric import Symmetric
 from ...operators.base import Map, Spectrum
 from .base import Face, Inverse, Reduction
 from .majorant import Majorant
@@ -34,7 +35,7 @@ def _probed(K: Map, basis: Basis) -> Spectrum:
     return Spectrum(ratio(after, before).sqrt(), False)
 
 
-def _is_variation(f: Function, K: Map) -> bool:
+def is_variation(f: Function, K: Map) -> bool:
     return K.differences and not f.smooth and K.grid is not None and K.grid[1] <= MOST_DIMS
 
 
@@ -59,7 +60,7 @@ class Grid(Pointwise):
         super().__init__(terms, space)
         self.tailor = tailor
         #: The total-variation term, if there is one.
-        self.variation = next((j for j, (f, K) in enumerate(terms) if _is_variation(f, K)), None)
+        self.variation = next((j for j, (f, K) in enumerate(terms) if is_variation(f, K)), None)
 
     @cached_property
     def tapers(self) -> bool:
@@ -207,6 +208,33 @@ class Grid(Pointwise):
             return detail + average(coarse(mean) - detail)
 
         return Inverse(apply, False)
+
+    def invert_between_regions(
+        self, face: Face, weights: Mapping[int, Symmetric], penalty: Tensor
+    ) -> tuple[Regions, Apply]:
+        """For ``sum K'WK`` on images that are constant on each free region.
+
+        The transform serves where the variation bends less than ``penalty``; else the diagonal.
+        """
+        j, zero = self.variation, 0 * penalty
+        assert j is not None
+        average = Regions(self._labels(face, j), self._held(face), self._dims(j))
+        system = System([self.terms[k] for k in weights], [*weights.values()], zero, self.space)
+        diagonal = average(self.diagonal(system).expand(self.space.shape))
+        fine = ratio(torch.ones_like(diagonal), diagonal)
+        if all(self.terms[k].K.pointwise for k in weights if k != j):
+            return average, lambda r: fine * r
+        levels = [weights[k].mean() if k in weights else zero for k in range(len(self.terms))]
+        levels[j] = penalty
+        coarse = self._filter(levels, _FAINTEST * penalty)
+        if j not in weights:
+            return average, lambda r: average(coarse(r))
+        degree = self.terms[j].K.diagonal
+        assert degree is not None
+        soft = spread(penalty, diagonal) * self.columns(j)
+        share = (soft / (soft + average(degree(weights[j].diagonal)))).sqrt()
+        fine = fine * (1 - share) ** 2
+        return average, lambda r: torch.addcmul(fine * r, share, average(coarse(share * r)))
 
     def columns(self, j: int) -> Tensor:
         if self.terms[j].K.spectrum is None or self.terms[j].K.isometry:

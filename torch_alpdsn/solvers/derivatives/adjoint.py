@@ -1,0 +1,123 @@
+"""Solving with the Jacobian ``J`` of the residual map at a solution.
+
+``J d = r`` is the optimality condition of a problem whose terms are the second-order models of the
+original ones. The default method solves that like any other, singular ``J`` included.
+"""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ...functions import Function, Linear, Shifted
+from ...functions.custom import has_foreign
+from ...linalg.batch import Space, norm, ratio, spread
+from ...operators import Identity
+from ...operators.base import Builtin
+from ..alpdsn import newton
+from ..alpdsn.controller import Alpdsn
+from ..loop import Loop, Settings
+from ..method import Clock, Iterate
+from ..point import Point, evaluate
+from ..problem import Problem
+from ..reduction import Direction
+from ..result import ConvergenceWarning, Status
+from . import flat
+from .tangent import Bound, Tangent
+
+
+@dataclass(frozen=True)
+class Backward:
+    """The limits of the backward solve."""
+
+    tol: float
+    max_iter: int
+    max_time: float | None
+
+
+@dataclass
+class Solved:
+    """A problem as it was when it was solved, with its solution and the ``p`` there."""
+
+    pairs: Sequence[tuple[Function, Builtin]]
+    space: Space
+    samples: Tensor | None
+    solution: Iterate
+    p: tuple[Tensor, ...]
+    limits: Backward
+    #: Whether `flat` gives all that the first derivatives in these terms' tensors need.
+    by_regions: bool
+
+    def revisit(self) -> tuple[Problem, Point]:
+        problem, at = Problem(self.pairs, self.space, self.samples), self.solution
+        point = evaluate(problem, at.x, at.z, newton.PENALTY_SHARE * at.penalty)
+        for j, ((f, _), now, then) in enumerate(zip(self.pairs, point.p, self.p, strict=True)):
+            rounding = torch.finfo(now.dtype).eps ** 0.5
+            if has_foreign(f) and (norm(now - then) > rounding * (norm(now) + norm(then))).any():
+                raise RuntimeError(
+                    f"The function of terms[{j}] changed between the solve and backward(). Call "
+                    "backward() before you change the tensors that it uses."
+                )
+        return problem, point
+
+    def solve(self, r: Direction, first_order: bool, slack: float = 1.0) -> Direction:
+        """``J^-1 r``, to ``slack`` times the tolerance. ``None`` in ``r`` stands for zero."""
+        (problem, point), start = self.revisit(), self.solution.adjoint
+        limits = replace(self.limits, tol=slack * self.limits.tol)
+        clock = Clock(limits.max_time)
+        if first_order and self.by_regions and all(part is None for part in r.z):
+            found = flat.solve(problem, point, r.x, start, limits.tol, limits.max_iter, clock)
+            if found is not None:
+                if start is not None:
+                    start.copy_(found.x)
+                return found
+        return _by_models(problem, point, r, self.solution.penalty, limits, clock)
+
+
+def _by_models(
+    problem: Problem, point: Point, r: Direction, penalty: Tensor, limits: Backward, clock: Clock
+) -> Direction:
+    # Scaled so that the solution's entries are near 1, whatever the scale of the loss.
+    level = penalty[:, problem.nonsmooth].amax(1) if not problem.smooth else 1
+    scale = r.x.abs().flatten(1).amax(1) / level
+    for part in (part for part in r.z if part is not None):
+        scale = torch.maximum(scale, part.abs().flatten(1).amax(1))
+
+    def scaled(v: Tensor) -> Tensor:
+        return -ratio(v, spread(scale, v)).nan_to_num(0, 0, 0)
+
+    def model(j: int) -> Function:
+        tangent, offset = Tangent(problem, point, j), r.z[j]
+        return tangent if offset is None else Shifted(tangent, scaled(offset))
+
+    models = [(model(j), Bound(problem, j)) for j in range(len(problem.terms))]
+    adjoint, method = Problem([*models, (Linear(scaled(r.x)), Identity())], problem.space), Alpdsn()
+    method.polishes = False
+    start = Iterate(
+        torch.zeros_like(r.x),
+        (None,) * len(adjoint.terms),
+        torch.nn.functional.pad(penalty, (0, 1)),
+    )
+    settings = Settings(limits.tol, limits.max_iter, clock, None, False)
+    loop = Loop(adjoint, method, settings, [Status.RUNNING] * len(problem))
+    result = loop.run(None, start, certify=False)
+    if short := sum(code is not Status.CONVERGED for code in result.status):
+        warnings.warn(
+            f"The backward solve stopped short for {short} sample(s), at a residual of "
+            f"{float(result.residual.max()):.1e} against {limits.tol:.1e}, so their gradients are "
+            "inexact. Raise backward_max_iter or tighten tol; a solution that is not unique has "
+            "no gradient.",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+
+    def multiplier(j: int) -> Tensor | None:
+        z, offset = result._iterate.z[j], r.z[j]
+        z = None if z is None else spread(scale, z) * z
+        return z if z is None or offset is None else z + point.sigma(j) * offset
+
+    return Direction(
+        spread(scale, r.x) * result._iterate.x, tuple(map(multiplier, range(len(r.z))))
+    )
