@@ -6,7 +6,18 @@ from pathlib import Path
 
 ROOT = Path(__file__).parent.parent / "torch_alpdsn"
 # From the bottom up.
-LAYERS = ["kernels", "linalg", "functions", "operators", "solvers", "problems", "nn", "io", "cli"]
+LAYERS = [
+    "kernels",
+    "linalg",
+    "functions",
+    "operators",
+    "solvers",
+    "problems",
+    "prepare",
+    "nn",
+    "io",
+    "cli",
+]
 
 
 def imported(path):
@@ -24,8 +35,8 @@ GRAPH = {path: set(imported(path)) for path in ROOT.rglob("*.py")}
 
 
 def test_no_file_imports_itself_by_any_route():
-    # This kernel is loaded on first use, by the module whose geometry it takes.
-    graph = {**GRAPH, ROOT / "kernels" / "triton_projection.py": set()}
+    # These kernels are loaded on first use, by the modules whose geometry they take.
+    graph = GRAPH | {path: set() for path in ROOT.glob("kernels/triton_*.py")}
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(GRAPH)
 
 

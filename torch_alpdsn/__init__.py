@@ -6,7 +6,7 @@ The method is by Zhanwang Deng, Kangkang Deng, Jiang Hu and Zaiwen Wen.
 import importlib
 from types import ModuleType
 
-from . import functions, linalg, nn, operators
+from . import functions, linalg, nn, operators, prepare
 from .functions import check_prox
 from .operators import check_adjoint
 from .problems.complete import complete
@@ -31,6 +31,7 @@ __all__ = [
     "minimize",
     "nn",
     "operators",
+    "prepare",
     "restore",
     "solve",
     "step",

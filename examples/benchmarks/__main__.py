@@ -15,11 +15,13 @@ from . import cases, hardship, report, sizes, studies
 from .launches import launches
 from .learning import training
 from .race import race
+from .weights import weights
 
 STUDIES = {
     **sizes.STUDIES,
     "launches": launches,
     "training": training,
+    "weights": weights,
     **studies.STUDIES,
     **hardship.STUDIES,
 }

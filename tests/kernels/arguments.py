@@ -5,11 +5,13 @@ import random
 
 import torch
 
+from torch_alpdsn.kernels.cone import Cone
 from torch_alpdsn.kernels.projection import Scan
 from torch_alpdsn.kernels.regions import label
 
 # These multiply some neighbours by zero, and their twins need not pick the same ones.
 ZERO_WEIGHTS = ("project", "backproject", "smear", "correlate", "spread", "denoise")
+ZERO_WEIGHTS += ("cone_project", "cone_backproject", "cone_smear")
 
 
 class Draw(random.Random):
@@ -68,6 +70,21 @@ def _project(draw):
 def _backproject(draw):
     scan = draw.scan()
     return draw.normal(2, 1, len(scan.frames), scan.detectors), *scan
+
+
+def _cone(draw, back):
+    scan, depth, rows = draw.scan(), draw.side(40), draw.side(40)
+    sizes = {name: min(getattr(scan, name), 9) for name in ("height", "width", "detectors")}
+    center = scan.center - scan.detectors // 2 + sizes["detectors"] // 2
+    scan = scan._replace(
+        **sizes, frames=scan.frames[:3], center=center, divergence=scan.divergence or 0.01
+    )
+    row_center, row_pitch = (
+        rows // 2 + draw.choice((0, 0.3, -7.7)),
+        draw.choice((1.0, 0.3, 1.2, 4.0)),
+    )
+    shape = (len(scan.frames), scan.detectors, rows) if back else (scan.height, scan.width, depth)
+    return draw.normal(2, *shape), *Cone(scan, depth, rows, float(row_center), row_pitch).geometry
 
 
 def _convolve(draw):
@@ -168,6 +185,9 @@ def _follow(draw):
 
 
 ARGUMENTS = {
+    "cone_project": lambda draw: _cone(draw, False),
+    "cone_backproject": lambda draw: _cone(draw, True),
+    "cone_smear": lambda draw: _cone(draw, True),
     "project": _project,
     "backproject": _backproject,
     "smear": _backproject,

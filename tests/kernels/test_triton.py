@@ -16,8 +16,8 @@ def test_they_agree_with_the_tensor_code_in_the_interpreter():
     script = """
 import functools, math, torch
 from tests.kernels.arguments import compare
-from torch_alpdsn.kernels import projection
-for kernel in (projection.project, projection.backproject, projection.smear):
+from torch_alpdsn.kernels.registry import KERNELS
+for kernel in (kernel for kernel in KERNELS.values() if kernel.cuda):
     assert kernel.try_on(torch.device("cpu"))
     for seed in range(6):
         dtype, poison = (torch.float32, torch.float64)[seed % 2], math.nan if seed == 5 else None
@@ -31,16 +31,21 @@ for kernel in (projection.project, projection.backproject, projection.smear):
 @pytest.mark.parametrize(("architecture", "real"), [(80, "fp32"), (90, "fp32"), (90, "fp64")])
 @pytest.mark.parametrize(
     ("name", "flags"),
-    [("project_rays", {}), ("gather_pixels", {"EXACT": True}), ("gather_pixels", {"EXACT": False})],
+    [("project_rays", {}), ("cone_rays", {})]
+    + [
+        (name, {"EXACT": exact})
+        for name in ("gather_pixels", "cone_voxels")
+        for exact in (True, False)
+    ],
 )
 def test_they_compile_for_cuda(architecture, real, name, flags, tmp_path, monkeypatch):
     from triton.backends.compiler import GPUTarget
 
-    from torch_alpdsn.kernels import triton_projection
+    from torch_alpdsn.kernels import triton_cone, triton_projection
 
     monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
     kernel, constants = (
-        getattr(triton_projection, name),
+        getattr(triton_cone if "cone" in name else triton_projection, name),
         {"BLOCK": triton_projection.BLOCK, **flags},
     )
     kinds = {

@@ -1,6 +1,7 @@
 """``denoise``, ``deblur`` and ``inpaint``: commands whose output has their input's form."""
 
 import dataclasses
+import functools
 from argparse import Namespace
 from collections.abc import Iterable
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .. import io
 from ..io import Array, FileError, Source, only, tables
 from ..operators import Blur, Mask, gaussian_kernel
 from ..problems.complete import complete
@@ -27,9 +29,13 @@ class _Pictures(Task):
     """A command whose output has the form of its input."""
 
     def sample(self, array: Array, pixels: np.ndarray, *aside: Tensor) -> Sample:
-        return Sample(
-            self.tensor(pixels), self.bounds(value_range(array)), aside, pixels.itemsize == 1
-        )
+        low, high = value_range(array)
+        counts = vars(self.arguments).get("noise") == "poisson"
+        setting = self.bounds((0 if counts else low, high)), self.spacing(array)
+        return Sample(self.tensor(pixels), setting, aside, pixels.itemsize == 1)
+
+    def spacing(self, array: Array) -> tuple[float, ...] | None:
+        return None
 
     def loaded(
         self, parts: list[tuple[Array, np.ndarray | None]], tail: str, samples: Iterable[Sample]
@@ -58,22 +64,29 @@ class Denoise(_Pictures):
         samples = (self.sample(array, x) for array, _ in parts for x in array.stacked(tail))
         return self.loaded(parts, tail, samples)
 
+    def spacing(self, array: Array) -> tuple[float, ...] | None:
+        """Of a volume's voxels, over that of its columns, so that weights keep their scale."""
+        steps = self.arguments.spacing or [array.spacing.get(a) for a in f"{array.depth_axis()}YX"]
+        known = self.arguments.volume and None not in steps
+        return tuple(step / steps[-1] for step in steps) if known else None
+
     def solve(self, data: Tensor, setting: Any, *aside: Tensor) -> list[Solved]:
-        weight, (height, width) = self.arguments.weight, data.shape[-2:]
+        weight, (height, width), (bounds, spacing) = self.arguments.weight, data.shape[-2:], setting
+        restore = functools.partial(self.restore, bounds=bounds, spacing=spacing)
         if weight == "auto" and height * width > _CROPPED_PIXELS:
             top, left = (max(0, (side - _WEIGHT_CROP) // 2) for side in (height, width))
             crop = data[..., top : top + _WEIGHT_CROP, left : left + _WEIGHT_CROP]
             # A crop's edges are not the image's, so no padding but none at all fits them.
-            blur = self.blur and Blur(self.blur.kernel, "valid")
-            weight = self.restore(crop, blur, setting, max_iter=0).weight
+            blur = self.blur and Blur(self.blur.kernel, "valid", self.blur.dims)
+            weight = restore(crop, blur, max_iter=0).weight
         if height * width < _SPLIT_PIXELS or self.arguments.prior == "coupled":
-            result = self.restore(data, self.blur, setting, weight)
+            result = restore(data, self.blur, weight=weight)
             return per_sample(result, result.weight)
         if isinstance(weight, str):
-            weight = self.restore(data, self.blur, setting, max_iter=0).weight
+            weight = restore(data, self.blur, max_iter=0).weight
         channels = [
             per_sample(
-                self.restore(c, self.blur, setting, weight, **self.options(data.shape[1] - k)),
+                restore(c, self.blur, weight=weight, **self.options(data.shape[1] - k)),
                 weight,
             )
             for k, c in enumerate(data.split(1, 1))
@@ -89,27 +102,36 @@ class Deblur(Denoise):
 
     def __init__(self, arguments: Namespace, device: torch.device) -> None:
         super().__init__(arguments, device)
-        table = self.helper("kernel", tables.read_matrix)
+        table = self.helper("kernel", self._kernel)
         kernel = gaussian_kernel(arguments.gaussian) if table is None else torch.from_numpy(table)
         if not kernel.sum() > 0:
             raise UsageError(
                 f"--kernel {arguments.kernel}: its entries sum to "
                 f"{kernel.sum():g}. A blur's sum is positive."
             )
-        self.blur = Blur(kernel / kernel.sum(), arguments.padding)
+        self.blur = Blur(kernel / kernel.sum(), arguments.padding, kernel.ndim)
         # Under a 1-norm, the objective is nearly flat along much of what a blur hides.
         self.tolerances = (
-            (1e-3, 2e-3) if arguments.prior in ("isotropic", "coupled") else (None, 2e-4)
+            (1e-3, 2e-3) if arguments.prior in ("isotropic", "coupled", "tgv") else (None, 2e-4)
         )
+
+    def _kernel(self, source: Source) -> np.ndarray:
+        if io.kind_of(source.path) not in (None, "pictures"):
+            array = only(self.read(source), "Give one kernel.")
+            if (planes := array.stacked(f"S{array.depth_axis()}YX")).shape[:2] == (1, 1) and min(
+                planes.shape[2:]
+            ) > 1:
+                if not self.arguments.volume:
+                    raise FileError("it is a 3-D kernel. Pass --volume to deblur volumes with it.")
+                return planes[0, 0].real.astype(np.float64)
+        return tables.read_matrix(source)
 
     def solve(self, data: Tensor, setting: Any, *aside: Tensor) -> list[Solved]:
         solved = super().solve(data, setting)
         # With valid padding the solution has a margin that the input lacks.
         for one in solved:
-            top, left = (
-                (a - b) // 2 for a, b in zip(one.x.shape[-2:], data.shape[-2:], strict=True)
-            )
-            one.x = one.x[..., top : top + data.shape[-2], left : left + data.shape[-1]]
+            sides = zip(one.x.shape, data.shape[1:], strict=True)
+            one.x = one.x[tuple(slice((a - b) // 2, (a - b) // 2 + b) for a, b in sides)]
         return solved
 
 
@@ -160,7 +182,7 @@ class Inpaint(_Pictures):
         (known,), weight = aside, None if self.arguments.weight == "auto" else self.arguments.weight
         if self.arguments.prior == "low-rank":
             completed = complete(
-                data, known, weight, setting, self.arguments.corrections, **self.options()
+                data, known, weight, setting[0], self.arguments.corrections, **self.options()
             )
             return per_sample(completed, completed.weight)
         values = data.masked_fill(~known, torch.nan)
@@ -172,5 +194,5 @@ class Inpaint(_Pictures):
         )
         weight = _INPAINTING_WEIGHT * spread if weight is None else weight + 0 * spread
         return per_sample(
-            self.restore(data.masked_fill(~known, 0), Mask(known), setting, weight), weight
+            self.restore(data.masked_fill(~known, 0), Mask(known), setting[0], weight), weight
         )

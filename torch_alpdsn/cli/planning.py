@@ -49,7 +49,11 @@ def _walk(folder: Path, out: Path) -> Iterator[Path]:
 
 
 def discover(
-    inputs: Sequence[str], out: Path, helpers: Sequence[Source], key: str | None
+    inputs: Sequence[str],
+    out: Path,
+    helpers: Sequence[Source],
+    key: str | None,
+    is_one: Callable[[Path], bool],
 ) -> tuple[list[Item], list[Path]]:
     """The files to restore, and the stray files in folders that are no images."""
     items: dict[str, Item] = {}
@@ -69,18 +73,21 @@ def discover(
                 f"-o {out} is also an input, whose files would be "
                 "overwritten. Choose another folder."
             )
+        if is_one(given):
+            add(given, Path(given.resolve().name))
+            continue
         for path in _walk(given, out.resolve()):
             if not path.is_file() or io.kind_of(path) is None:
-                strays.append(path)
+                strays += [path] if Source.parse(path).path == path else []
             elif path.resolve() not in apart:
                 add(path, path.relative_to(given))
     return list(items.values()), strays
 
 
-def inspect(items: list[Item], most: int) -> None:
+def inspect(items: list[Item], peek: Callable[[Source], Header]) -> None:
     for item in items:
         try:
-            item.header = io.peek(item.source, most)
+            item.header = peek(item.source)
         except FileError as error:
             item.error = str(error)
 
@@ -91,7 +98,7 @@ def _folded(path: Path | str) -> str:
 
 
 def _names(relative: Path, suffix: str) -> Iterator[Path]:
-    keeps = relative.suffix.lower() in (suffix.lower(), suffix.lower() + "f")
+    keeps = io.suffix_of(relative).lower() in (suffix.lower(), suffix.lower() + "f")
     known = relative.suffix[1:].isalpha() or keeps
     first = (
         relative
@@ -101,7 +108,8 @@ def _names(relative: Path, suffix: str) -> Iterator[Path]:
     yield first
     if not keeps:
         yield relative.with_name(relative.name + suffix)
-    yield from (first.with_stem(f"{first.stem}-{n}") for n in itertools.count(2))
+    stem = first.name.removesuffix(end := io.suffix_of(first))
+    yield from (first.with_name(f"{stem}-{n}{end}") for n in itertools.count(2))
 
 
 def assign_outputs(
@@ -116,10 +124,14 @@ def assign_outputs(
     named = [(item, suffix_for(item.header)) for item in items if item.header]
     # Files that keep their format have the first claim on a name.
     for item, suffix in sorted(
-        named, key=lambda pair: pair[0].relative.suffix.lower() != pair[1].lower()
+        named, key=lambda pair: io.suffix_of(pair[0].relative).lower() != pair[1].lower()
     ):
         own = earlier.get(item.key, {}).get("output")
-        kept = [Path(own)] if own and Path(own).suffix.lower().startswith(suffix.lower()) else []
+        kept = (
+            [Path(own)]
+            if own and io.suffix_of(Path(own)).lower().startswith(suffix.lower())
+            else []
+        )
         kept = [path for path in kept if not path.is_absolute() and ".." not in path.parts]
         name = next(
             n
@@ -149,7 +161,7 @@ def mark_done(
     for item in (item for item in items if item.header):
         entry, written = earlier.get(item.key, {}), fingerprint(item.output)
         item.done = (
-            entry.get("status") == "converged"
+            entry.get("status") in ("converged", "preview")
             and entry.get("settings") == settings
             and entry.get("input_stamp") == fingerprint(item.source.path)
             and folder / entry["output"] == item.output
@@ -166,7 +178,7 @@ def batches(
     resumed run solves the very batches of an unbroken one."""
     groups = defaultdict(list)
     for item in items:
-        if item.header:
+        if item.header and not item.header.streamed:
             groups[item.header.shape].append((item, item.header))
     planned = []
     for group in groups.values():

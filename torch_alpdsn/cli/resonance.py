@@ -9,7 +9,12 @@ from torch import Tensor
 
 from ..io import Array, FileError, Source, only
 from ..operators import MaskedFourier
+from ..prepare import coil_maps
 from .tasks import Loaded, Sample, Solved, Task, per_sample
+
+_KEPT = ("name", "matlab", "bart", "nifti")
+# Neighbouring slices correlate by more than this, and no scanner has more coils than that.
+_ALIKE, _MOST_COILS = 0.75, 128
 
 
 def _complex(array: np.ndarray) -> np.ndarray:
@@ -26,24 +31,63 @@ def _is_centered(kspace: np.ndarray) -> bool:
     return bool((energy * (rows[:, None] + columns)).sum() <= 0)
 
 
+def _look_like_coils(planes: np.ndarray) -> bool:
+    """Coils share their sampling, yet each has a phase and a shading that neighbours would not."""
+    sampled, rows = planes != 0, np.nan_to_num(planes).reshape(len(planes), -1)
+    if not 1 < len(planes) <= _MOST_COILS or (sampled != sampled[0]).mean() > 0.01:
+        return False
+    sizes = np.linalg.norm(rows, axis=1)
+    alike = np.abs(rows @ rows.conj().T) / np.maximum(np.outer(sizes, sizes), 1e-300)
+    return bool(np.median(np.diagonal(alike, 1)) < _ALIKE)
+
+
+def _estimated(kspace: Tensor, centered: bool) -> Tensor:
+    try:
+        if centered:
+            return coil_maps(kspace)
+        return torch.fft.ifftshift(coil_maps(torch.fft.fftshift(kspace, (-2, -1))), (-2, -1))
+    except ValueError as error:
+        raise FileError(f"its coil maps cannot be estimated: {error}") from error
+
+
 class Resonance(Task):
     file_options = ("mask", "coils")
     tolerances = (2e-3, 2e-3)
 
     def __init__(self, arguments: Namespace, device: torch.device) -> None:
         super().__init__(arguments, device)
-        self.mask, coils = self.helper("mask"), self.helper("coils")
+        self.estimates = arguments.coils == "auto" and "coils" not in self.helpers
+        self.mask, coils = self.helper("mask"), None if self.estimates else self.helper("coils")
         self.coils = None if coils is None else _complex(coils)
 
-    def _coils_first(self, array: np.ndarray, maps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """K-space as ``(slices, coils, H, W)``, and the maps as ``(coils, H, W)``."""
-        if maps.ndim != 3 or array.shape[-3:] != maps.shape:
+    def _coils_first(self, array: np.ndarray, several: bool) -> tuple[np.ndarray, Any]:
+        """K-space as ``(slices, coils, H, W)``, and any maps that are given, likewise."""
+        maps = self.coils
+        if not several:
+            return array.reshape(-1, 1, *array.shape[-2:]), None
+        if maps is not None and (
+            maps.ndim < 3 or maps.shape not in (array.shape[-3:], array.shape)
+        ):
             raise FileError(
                 f"its shape {array.shape} does not end in that of --coils, {maps.shape}."
             )
-        if maps.shape[-1] < min(maps.shape[:-1]):
-            array, maps = np.moveaxis(array, -1, -3), np.moveaxis(maps, -1, 0)
-        return array.reshape(-1, *maps.shape), maps
+        if array.ndim < 3:
+            raise FileError(f"its shape {array.shape} has no axis of coils. Leave out --coils.")
+        axis = -1 if array.shape[-1] < min(array.shape[-3:-1]) else -3
+        kspace = np.moveaxis(array, axis, -3)
+        kspace = kspace.reshape(-1, *kspace.shape[-3:])
+        if maps is None:
+            return kspace, None
+        return kspace, np.moveaxis(maps, axis, -3).reshape(-1, *kspace.shape[1:])
+
+    def _sampled(self, kspace: np.ndarray) -> np.ndarray:
+        sampled = (kspace != 0).any(1, keepdims=True)
+        try:
+            return sampled if self.mask is None else np.broadcast_to(self.mask != 0, sampled.shape)
+        except ValueError:
+            raise FileError(
+                f"--mask has shape {np.shape(self.mask)}, which does not fit {kspace.shape[-2:]}."
+            ) from None
 
     def load(self, source: Source) -> Loaded:
         stored = only(self.read(source), "Store each scan in a file of its own.")
@@ -53,39 +97,39 @@ class Resonance(Task):
                 "it is real, and k-space is complex. Store complex numbers, or "
                 "pairs on a last axis of 2."
             )
-        if self.coils is None and array.ndim > 3:
+        several = stored.axes.endswith("CYX") or self.estimates or self.coils is not None
+        named = "bart" in stored.meta or "nifti" in stored.meta
+        if not (several or named) and array.ndim > 3:
             raise FileError(
-                f"its shape {array.shape} has an axis of coils. Give their maps with --coils."
+                f"its shape {array.shape} has an axis of coils. Pass --coils auto, or their maps."
             )
-        kspace, maps = (
-            (array.reshape(-1, 1, *array.shape[-2:]), None)
-            if self.coils is None
-            else self._coils_first(array, self.coils)
-        )
-        sampled = (kspace != 0).any(1, keepdims=True)
-        if self.mask is not None:
-            try:
-                sampled = np.broadcast_to(self.mask != 0, sampled.shape)
-            except ValueError:
-                raise FileError(
-                    f"--mask has shape {self.mask.shape}, which does not fit {kspace.shape[-2:]}."
-                ) from None
+        if "bart" in stored.meta and "Z" in stored.axes:  # Its readout is a third axis of k-space.
+            z = stored.axes.index("Z")
+            planes = np.fft.ifft(np.fft.ifftshift(array, z), axis=z, norm="ortho")
+            array = np.fft.fftshift(planes, z).astype(array.dtype)
+        (kspace, maps), remarks = self._coils_first(array, several), []
+        if not several and not named and _look_like_coils(kspace[:, 0]):
+            remarks.append(
+                f"its {len(kspace)} slices look like the coils of one. If so, pass --coils auto."
+            )
+        sampled, centered = self._sampled(kspace), _is_centered(kspace)
         data = self.tensor(np.where(sampled, kspace, 0))
-        coils = () if maps is None else (self.tensor(maps).to(data.dtype),)
-        centered = _is_centered(kspace)
-        samples = [
-            Sample(k, centered, (torch.from_numpy(m.copy()), *coils))
-            for k, m in zip(data, sampled, strict=True)
-        ]
-        meta = {key: stored.meta[key] for key in ("name", "matlab") if key in stored.meta}
+        aside = [torch.from_numpy(sampled.copy())]
+        if several:
+            found = _estimated(data, centered) if maps is None else self.tensor(maps).to(data.dtype)
+            aside.append(found.expand(data.shape))
+        samples = [Sample(k, centered, tuple(rest)) for k, *rest in zip(data, *aside, strict=True)]
+        meta = {key: stored.meta[key] for key in _KEPT if key in stored.meta}
 
         def finish(solutions: list[np.ndarray]) -> list[Array]:
             images = np.concatenate(solutions).astype(array.dtype.newbyteorder("="))
             images = np.abs(images) if self.arguments.magnitude else images
-            single = array.ndim - (maps is not None) == 2
-            return [Array(images[0] if single else images, "YX" if single else "ZYX", meta=meta)]
+            ahead = array.shape[: array.ndim - 2 - several]
+            axes = "TQZYX"[-2 - len(ahead) :] if named else "ZYX"[not ahead :]
+            shape = *(ahead if named else [-1] * bool(ahead)), *images.shape[1:]
+            return [Array(images.reshape(shape), axes, stored.spacing, stored.unit, meta=meta)]
 
-        return Loaded(samples, finish)
+        return Loaded(samples, finish, remarks=remarks)
 
     def solve(self, data: Tensor, setting: Any, *aside: Tensor) -> list[Solved]:
         mask, *coils = aside

@@ -3,10 +3,11 @@
 import json
 import os
 import uuid
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
+from .. import io
 from .errors import UsageError
 
 REPORT = "alpdsn-report.jsonl"
@@ -52,6 +53,18 @@ def write_atomically(path: Path, data: bytes) -> None:
         draft.unlink(missing_ok=True)
 
 
+def fill_atomically(path: Path, fill: Callable[[Path], None]) -> None:
+    """For a file too large to hold. A kill leaves its draft, which the next run removes."""
+    draft = path.with_name(_UNFINISHED + uuid.uuid4().hex)
+    try:
+        fill(draft)
+        with draft.open("rb+") as file:
+            os.fsync(file.fileno())
+        os.replace(draft, path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
 def remove_drafts(folders: Iterable[Path]) -> None:
     """Delete what a killed run was writing."""
     for folder in set(folders):
@@ -60,12 +73,14 @@ def remove_drafts(folders: Iterable[Path]) -> None:
 
 
 def fingerprint(path: Path) -> list[int] | None:
-    """Size and modification time, or ``None`` for a missing file."""
+    """Size and modification time, over a folder's images; ``None`` for a missing file."""
     try:
-        status = path.stat()
+        found = (
+            [p.stat() for p in path.iterdir() if io.kind_of(p)] if path.is_dir() else [path.stat()]
+        )
     except OSError:
         return None
-    return [status.st_size, status.st_mtime_ns]
+    return [sum(one.st_size for one in found), max((one.st_mtime_ns for one in found), default=0)]
 
 
 class Report:

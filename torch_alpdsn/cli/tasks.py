@@ -2,9 +2,10 @@
 
 from abc import ABC, abstractmethod
 from argparse import Namespace
-from collections.abc import Callable, Hashable, Iterable
-from dataclasses import dataclass
-from typing import Any, TypeVar
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -12,12 +13,14 @@ from torch import Tensor
 
 from .. import io
 from ..io import Array, FileError, Header, Source
-from ..operators import Wavelet
+from ..operators import Gradient, Wavelet
 from ..problems.job import DEFAULT_TOL
 from ..problems.restore import restore
 from ..solvers.method import Clock
 from ..solvers.result import Result, Status
 from .errors import UsageError
+from .planning import PLOT_SUFFIX
+from .storage import write_atomically
 
 # Below this tolerance, float32 cannot be relied on.
 _SINGLE_TOL = 2e-5
@@ -42,6 +45,25 @@ class Loaded:
 
     samples: list[Sample]
     finish: Callable[[list[np.ndarray]], list[Array]]
+    #: For its entry in the report, and for the user.
+    notes: dict[str, Any] = field(default_factory=dict)
+    remarks: list[str] = field(default_factory=list)
+
+    @property
+    def report(self) -> dict[str, Any]:
+        return self.notes | ({"remarks": self.remarks} if self.remarks else {})
+
+
+@dataclass
+class Slabs:
+    """A file that is loaded ``count`` of its ``rows`` at a time. Each has so many ``pixels``."""
+
+    rows: range
+    count: int
+    pixels: int
+    load: Callable[[range], Loaded]
+    #: What was found out for all of them, which `Task.slabs` takes so as not to find it again.
+    shared: dict[str, Any]
 
 
 @dataclass
@@ -55,6 +77,24 @@ class Solved:
     iterations: int
     #: (seconds, residual) at each iteration.
     trace: list[tuple[float, float]]
+
+
+class Summary(NamedTuple):
+    """What the report says of several samples."""
+
+    status: str
+    residual: float
+    weights: list[float]
+    tol: float
+    iterations: int
+    seconds: float
+
+    def joined(self, other: "Summary") -> "Summary":
+        worse = max(self, other, key=lambda one: (one.status != Status.CONVERGED, one.residual))
+        most = max(self.tol, other.tol), max(self.iterations, other.iterations)
+        return Summary(
+            *worse[:2], self.weights + other.weights, *most, self.seconds + other.seconds
+        )
 
 
 def worst(outcomes: Iterable[Solved]) -> Solved:
@@ -132,6 +172,17 @@ class Task(ABC):
         except (FileError, OSError) as error:
             raise UsageError(f"--{option} {text}: {error}") from error
 
+    def is_one_input(self, folder: Path) -> bool:
+        """Whether the files of this folder belong together."""
+        return False
+
+    def peek(self, source: Source) -> Header:
+        return io.peek(source, self.arguments.max_pixels)
+
+    def slabs(self, source: Source, shared: dict[str, Any] | None = None) -> Slabs:
+        """For a file whose header says that it is streamed."""
+        raise NotImplementedError
+
     def read(self, source: Source) -> list[Array]:
         return io.read(source, self.arguments.max_pixels)
 
@@ -165,24 +216,54 @@ class Task(ABC):
         default = self.tolerances[not sample.coarse] or DEFAULT_TOL[sample.data.dtype.to_real()]
         return self.arguments.tol or default
 
+    def summary(self, loaded: Loaded, solved: Sequence[Solved], seconds: float) -> Summary:
+        least, weights = worst(solved), [one.weight for one in solved]
+        most = max(map(self.tolerance, loaded.samples)), max(one.iterations for one in solved)
+        return Summary(least.status.value, least.residual, weights, *most, seconds)
+
+    def plot(self, output: Path, samples: Sequence[Sample], solved: Sequence[Solved]) -> None:
+        """The middle sample, if ``--plot`` asks for it."""
+        if not self.arguments.plot:
+            return
+        from . import plots
+
+        given, one = samples[len(solved) // 2].data.numpy(), solved[len(solved) // 2]
+        if np.iscomplexobj(given):
+            given = np.log(np.abs(given) + 1e-4 * np.abs(given).max() + 1e-30)
+        picture = plots.draw([plots.Row({"input": given, "result": one.x}, one.trace)])
+        write_atomically(Path(f"{output}{PLOT_SUFFIX}"), picture)
+
     def options(self, parts: int = 1) -> dict[str, Any]:
         """For the next of so many solves, which share the time that is left."""
         left = self.clock.remaining()
         return {"tol": self.tol, "max_time": left and left / parts, "compile": self.compile}
 
     def restore(
-        self, data: Tensor, A: Any, bounds: Any, weight: Any = None, **overrides: Any
+        self,
+        data: Tensor,
+        A: Any,
+        bounds: Any,
+        weight: Any = None,
+        spacing: Sequence[float] | None = None,
+        **overrides: Any,
     ) -> Any:
-        arguments = self.arguments
+        given, transform = (
+            self.arguments,
+            None if spacing is None else Gradient(dims=len(spacing), spacing=spacing),
+        )
+        noise = {
+            name: value for name in ("noise", "background") if (value := vars(given).get(name))
+        }
         return restore(
             data,
             A,
-            arguments.weight if weight is None else weight,
+            given.weight if weight is None else weight,
             bounds,
-            Wavelet() if arguments.prior == "wavelet" else None,
-            isotropic=arguments.prior in ("isotropic", "coupled"),
-            couple_channels=arguments.prior == "coupled",
-            **{**self.options(), **overrides},
+            Wavelet() if given.prior == "wavelet" else transform,
+            isotropic=given.prior in ("isotropic", "coupled", "tgv"),
+            couple_channels=given.prior == "coupled",
+            prior="tgv" if given.prior == "tgv" else "tv",
+            **{**self.options(), **noise, **overrides},
         )
 
     @abstractmethod

@@ -1,59 +1,42 @@
-"""``ct``: sinograms in, slices out."""
+"""``ct``: scans in, slices out."""
 
 import functools
 import math
 from argparse import Namespace
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..io import Array, FileError, Header, Source, only, tables
-from ..operators import FanBeam, Radon
+from .. import io, prepare
+from ..io import Array, FileError, Header, Source, scanners, stacks
+from ..operators import ConeBeam, FanBeam, Radon, fbp
+from ..prepare.sinograms import extended
+from ..solvers.result import Result, Status
+from .angles import Angles
 from .errors import UsageError
-from .tasks import Loaded, Sample, Solved, Task, per_sample
+from .scans import CLEARANCE, WIDER, Rays, oriented, with_fields
+from .tasks import Loaded, Sample, Slabs, Solved, Task, per_sample
 
-# Transmission is cut off here, as counts at or below the dark field have no logarithm.
-_LEAST_TRANSMISSION = 1e-6
-
-
-class _Angles:
-    """``--angles``: a list from a file, or ``START:STOP[:STEP or COUNT]`` without ``STOP``."""
-
-    def __init__(self, task: Task) -> None:
-        text, self.radians = task.arguments.angles, task.arguments.radians
-        self.listed: np.ndarray | None = None
-        if "angles" in task.helpers or ":" not in text:
-            self.listed = task.helper("angles", tables.read_vector)
-            return
-        try:
-            self.start, self.stop, *self.third = (float(part) for part in text.split(":"))
-            sound = len(self.third) < 2 and all(self.third) and self.start != self.stop
-        except ValueError:
-            sound = False
-        if not sound or not math.isfinite(self.start + self.stop + sum(self.third)):
-            raise UsageError(
-                f"--angles {text} is no file and no range. Give START:STOP, as in 0:180."
-            )
-
-    def for_views(self, views: int) -> np.ndarray | None:
-        """The degrees of a scan with that many views, if it can have that many."""
-        if self.listed is not None:
-            angles = self.listed
-        elif not self.third or self.third == [views]:
-            angles = np.linspace(self.start, self.stop, views, endpoint=False)
-        elif math.ceil((self.stop - self.start) / self.third[0] - 1e-9) == views:
-            angles = self.start + self.third[0] * np.arange(views)
-        else:
-            return None
-        return None if len(angles) != views else np.rad2deg(angles) if self.radians else angles
+# A slab has at most this many rays, or pixels of its slices.
+_SLAB = 2**23
 
 
-def _unevenness(stack: np.ndarray) -> float:
-    """Every view of ``(slices, angles, detectors)`` sees the same mass; how far this one is off."""
-    mass = np.nansum(stack, axis=2, dtype=np.float64)
-    return float(mass.std(axis=1).mean() / max(np.abs(mass).mean(), 1e-300))
+@dataclass(frozen=True)
+class Setting:
+    """What slices share."""
+
+    degrees: tuple[float, ...]
+    center: float
+    #: The side of the output, and the pixels that are solved for beyond each of its edges.
+    size: int
+    margin: int
+    weight: float | str
+    #: For the slices of one stack, what tells them from those of others.
+    stack: str | None
 
 
 class Tomography(Task):
@@ -62,108 +45,176 @@ class Tomography(Task):
 
     def __init__(self, arguments: Namespace, device: torch.device) -> None:
         super().__init__(arguments, device)
-        self.angles, self.flat, self.dark = _Angles(self), self.helper("flat"), self.helper("dark")
-        if self.flat is None and self.dark is not None:
-            raise UsageError("--dark needs --flat: raw counts are divided by the flat field.")
-        self.scan = functools.lru_cache(maxsize=1)(self._scan)
+        self.angles = None if arguments.angles is None else Angles(self)
+        self.flat, self.dark = self.helper("flat"), self.helper("dark")
+        if self.flat is not None and self.dark is not None and self.flat.mean() <= self.dark.mean():
+            raise UsageError("--flat is not above --dark. Check that they are not swapped.")
+        if arguments.pixel_size and not arguments.detector_spacing:
+            raise UsageError("--pixel-size is in the unit of --detector-spacing. Give that too.")
+        self.whole = bool(arguments.volume or arguments.cone)
+        self.operator = functools.lru_cache(maxsize=1)(self._operator)
+        self.last: tuple[Setting, Result] | None = None
 
     def suffix(self, header: Header) -> str:
         return ".tif" if header.suffix == ".png" else header.suffix
 
-    def _scan(self, views: int, detectors: int) -> Radon:
-        arguments, angles = self.arguments, torch.tensor(self.angles.for_views(views))
-        size, offset = arguments.size or detectors, arguments.center_offset
-        if arguments.fan is None:
-            return Radon(size, angles, detectors, offset)
-        source, beyond = arguments.fan
-        return FanBeam(size, angles, source, beyond, detectors, arguments.detector_spacing, offset)
+    def is_one_input(self, folder: Path) -> bool:
+        """Projections are told from sinograms by --layout, or by being as many as the angles."""
+        paths = stacks.tiffs_in(folder)
+        try:
+            if len(paths) < 2 or len(io.peek(Source(paths[0])).shape) != 3:
+                return False
+            shape = scanners.open_scan(Source(folder), 0).stack.shape
+        except FileError:
+            return self.arguments.layout == "projections"
+        if self.arguments.layout or not (self.angles and self.angles.counted):
+            return self.arguments.layout == "projections" or bool(self.arguments.cone)
+        return [self.angles.for_views(n) is not None for n in shape] == [True, False, False]
 
-    def _field(self, name: str, field: np.ndarray, slices: int, detectors: int) -> np.ndarray:
-        """A flat or dark field as ``(slices or 1, 1, detectors)``, averaged over its frames."""
-        field = np.atleast_2d(field.astype(np.float64))
-        field = field.T if field.ndim == 2 and field.shape[1] != detectors else field
-        if field.ndim == 3 and field.shape[1] != slices:
-            field = field.swapaxes(0, 1)
-        if field.ndim == 3 or len(field) != slices:
-            field = np.atleast_2d(field.mean(0))
-        if field.shape not in ((1, detectors), (slices, detectors), (1, 1)):
-            raise FileError(
-                f"--{name} has shape {field.shape}, which fits no {slices} "
-                f"slice(s) of {detectors} detectors."
-            )
-        return field[:, None]
+    def peek(self, source: Source) -> Header:
+        most = self.arguments.max_pixels
+        if source.path.is_dir():
+            shape = scanners.open_scan(source, most).stack.shape
+            header = Header(shape, math.prod(shape), ".tif", tuple(stacks.tiffs_in(source.path)))
+        elif not stacks.is_lazy(source):
+            return io.peek(source, most)
+        else:
+            header = io.peek(source, 2**62)
+        if self.whole or header.pixels <= min(most, _SLAB):
+            header.admit(most)
+            return header
+        return replace(header, streamed=True)
 
-    def _attenuation(self, stack: np.ndarray) -> np.ndarray:
-        if self.flat is None:
-            return stack
-        slices, _, detectors = stack.shape
-        dark = 0 if self.dark is None else self._field("dark", self.dark, slices, detectors)
-        beam = self._field("flat", self.flat, slices, detectors) - dark
-        if not (beam > 0).any():
-            raise FileError("--flat is nowhere above --dark. Check that they are not swapped.")
-        # A dead detector measures nothing, and is given no attenuation.
-        transmission = np.divide(stack - dark, beam, out=np.ones(stack.shape), where=beam > 0)
-        precision = np.float64 if stack.dtype == np.float64 else np.float32
-        return (-np.log(np.maximum(transmission, _LEAST_TRANSMISSION))).astype(precision)
-
-    def _oriented(self, array: np.ndarray) -> np.ndarray:
-        """Attenuation as ``(slices, angles, detectors)``, whichever way round it was stored."""
-        stack = array[None] if array.ndim == 2 else array
-        layouts = {
-            "sinograms": stack,
-            "transposed": stack.swapaxes(1, 2),
-            "projections": stack.swapaxes(0, 1),
-        }
-        if self.arguments.layout:
-            layouts = {self.arguments.layout: layouts[self.arguments.layout]}
-        elif array.ndim == 2 or not (self.angles.listed is not None or self.angles.third):
-            del layouts["projections"]
-        fitting, errors = [], []
-        for layout in (
-            layout
-            for layout in layouts.values()
-            if self.angles.for_views(layout.shape[1]) is not None
-        ):
-            try:
-                fitting.append(self._attenuation(layout))
-            except FileError as error:
-                errors.append(error)
-        if not fitting:
-            raise (
-                errors[0]
-                if errors
-                else FileError(
-                    f"no axis of its shape {array.shape} has as many views as --angles gives."
-                )
-            )
-        return min(fitting, key=_unevenness)
-
-    def load(self, source: Source) -> Loaded:
-        stored = only(self.read(source), "Store each scan in a file of its own.").opaque()[0]
-        planes = stored.stacked()
-        grey = planes.shape[1] in (1, 3) and (planes == planes[:, :1]).all() | (
-            planes.shape[1] == 1
+    def _operator(self, setting: Setting, shape: tuple[int, ...], extra: int = 0) -> Radon:
+        """For data of that shape, with ``extra`` more detectors at each end."""
+        given, side = self.arguments, setting.size + 2 * setting.margin
+        angles, detectors = (
+            torch.tensor(setting.degrees, dtype=torch.float64),
+            shape[-1] + 2 * extra,
         )
-        array = planes[0, 0] if stored.axes.replace("S", "") == "YX" else planes[:, 0]
-        if not grey or array.dtype.kind == "c" or len(stored.axes.replace("S", "")) > 3:
-            raise FileError(
-                f"it holds {array.dtype} of shape {stored.values.shape}. Give one "
-                "real sinogram, or a stack."
+        spacing, pixel = given.detector_spacing, given.pixel_size
+        if not (given.fan or given.cone):
+            return Radon(
+                side, angles, detectors, setting.center, detector_spacing=spacing, pixel_size=pixel
             )
-        stack = self._oriented(array)
-        data, dtype = self.tensor(stack), np.float64 if stack.dtype == np.float64 else np.float32
-        meta = {key: stored.meta[key] for key in ("name", "matlab") if key in stored.meta}
+        beam: Any = *(given.fan or given.cone), detectors, spacing, setting.center
+        pixel = pixel or ("auto" if spacing else None)
+        if given.fan:
+            return FanBeam(side, angles, *beam, pixel_size=pixel)
+        depth = max(1, round(shape[-3] * self._pixels_a_detector()))
+        return ConeBeam(
+            (depth, side, side),
+            angles,
+            *beam,
+            rows=shape[-3],
+            row_offset=given.row_offset or 0,
+            pixel_size=pixel,
+        )
+
+    def _pitch(self) -> float:
+        """The detectors' spacing at the axis."""
+        source, beyond = self.arguments.fan or self.arguments.cone or (1, 0)
+        spacing = self.arguments.detector_spacing
+        return spacing / (1 + beyond / source) if spacing else 1.0
+
+    def _pixels_a_detector(self) -> float:
+        return self._pitch() / (self.arguments.pixel_size or self._pitch())
+
+    def _samples(self, rays: Rays, setting: Setting) -> list[Sample]:
+        values = self.tensor(rays.values.numpy())
+        parts = [values] if (rays.weights == 1).all() else [values, rays.weights.to(values.dtype)]
+        rows = zip(
+            *(part[None, None] if self.whole else part[:, None] for part in parts), strict=True
+        )
+        return [Sample(data, setting, tuple(aside)) for data, *aside in rows]
+
+    def slabs(self, source: Source, shared: dict[str, Any] | None = None) -> Slabs:
+        given = self.arguments
+        recording = with_fields(scanners.open_scan(source, given.max_pixels), self.flat, self.dark)
+        scan, degrees = oriented(recording, self.angles, given)
+        scan.check(degrees)
+        center, beam = given.center_offset, given.fan or given.cone
+        if center is None:
+            center = round(prepare.find_center(scan.probe.values, degrees, bool(beam)), 2)
+            if center:
+                scan.remarks.append(f"its axis was found at --center-offset {center:g}.")
+        field = scan.detectors * self._pixels_a_detector()
+        size, margin = given.size or max(1, round(field)), 0
+        distance = beam[0] / self._pitch() if beam else math.inf
+        if scan.overflows(degrees, center, size / self._pixels_a_detector(), distance):
+            # The grid must stay clear of the source.
+            room = CLEARANCE * distance * self._pixels_a_detector()
+            margin = max(0, int(min(WIDER * field, room) - size) // 2)
+        slices = round(scan.slices * self._pixels_a_detector()) if given.cone else scan.slices
+        rows = range(slices)[given.slices or slice(None)]
+        if not rows:
+            raise FileError(f"--slices picks none of its {slices} slices. Count them from 0.")
+        stack = str(source) if scan.slices > 1 and not self.whole else None
+        setting = Setting(tuple(degrees.tolist()), center, size, margin, given.weight, stack)
+        if stack and given.weight == "auto" and not given.preview:
+            setting = replace(
+                setting, weight=(shared or {}).get("weight") or self._weight(scan.probe, setting)
+            )
+        notes: dict[str, Any] = {"center_offset": center}
+        if given.preview:
+            notes |= dict.fromkeys(("weight", "residual", "tol")) | {"status": "preview"}
+        dtype = np.float64 if recording.stack.dtype == np.float64 else np.float32
+        pixel = given.pixel_size or self._pitch()
+        spacing = {"Z": pixel if given.cone else self._pitch(), "Y": pixel, "X": pixel}
 
         def finish(solutions: list[np.ndarray]) -> list[Array]:
-            slices = np.concatenate([x.reshape(-1, *x.shape[-2:]) for x in solutions]).astype(dtype)
-            single = array.ndim == 2
-            return [Array(slices[0] if single else slices, "YX" if single else "ZYX", meta=meta)]
+            x = np.concatenate([x.reshape(-1, *x.shape[-2:]) for x in solutions]).astype(dtype)
+            x, single = x[rows] if given.cone else x, recording.stack.single
+            known = spacing if given.detector_spacing else {}
+            return [Array(x[0] if single else x, "ZYX"[single:], known, meta=recording.stack.meta)]
 
-        return Loaded(
-            [Sample(data[None])] if self.arguments.volume else [Sample(s[None]) for s in data],
-            finish,
+        def load(part: range) -> Loaded:
+            self.last, rays = None, scan.rays(range(scan.slices) if given.cone else part)
+            return Loaded(self._samples(rays, setting), finish, notes, scan.remarks)
+
+        each = max(scan.views * scan.detectors, (size + 2 * margin) ** 2)
+        count = max(1, min(_SLAB, given.max_pixels) // each)
+        return Slabs(rows, count, scan.views * scan.detectors, load, {"weight": setting.weight})
+
+    def _weight(self, probe: Rays, setting: Setting) -> float:
+        """One for all the slices, from the probe that has the most in it."""
+        sample = self._samples(probe, setting)[int(probe.values.flatten(1).var(1).argmax())]
+        self.begin(sample)
+        data, *aside = (part[None].to(self.device) for part in (sample.data, *sample.aside))
+        try:
+            return float(self._restore(data, setting, *aside, callback=lambda _: True).weight)
+        except ValueError as error:
+            raise FileError(f"it cannot be solved: {error}") from error
+
+    def load(self, source: Source) -> Loaded:
+        slabs = self.slabs(source)
+        return slabs.load(slabs.rows)
+
+    def _restore(
+        self, data: Tensor, setting: Setting, weights: Tensor | None = None, **options: Any
+    ) -> Any:
+        A, bounds = self.operator(setting, tuple(data.shape[1:])), self.bounds((0, None))
+        steps = (
+            (self._pixels_a_detector(), 1, 1)
+            if self.arguments.volume and not self.arguments.cone
+            else None
         )
+        return self.restore(data, A, bounds, setting.weight, steps, data_weights=weights, **options)
 
     def solve(self, data: Tensor, setting: Any, *aside: Tensor) -> list[Solved]:
-        result = self.restore(data, self.scan(*data.shape[-2:]), self.bounds((0, None)))
-        return per_sample(result, result.weight)
+        if self.arguments.preview:
+            extra = data.shape[-1] // 4 if setting.margin else 0
+            A = self.operator(replace(setting, margin=0), tuple(data.shape[1:]), extra)
+            pictures = fbp(extended(data, extra), A, "hann").cpu().numpy()
+            return [Solved(x, Status.CONVERGED, 0.0, 0.0, 0, []) for x in pictures]
+        # A slice that follows its neighbour starts from it.
+        follows = self.last is not None and self.last[0] == setting and len(data) == 1
+        result = self._restore(
+            data, setting, *aside, warm_start=self.last[1] if self.last and follows else None
+        )
+        self.last = (setting, result) if setting.stack and len(data) == 1 else None
+        solved, inner = (
+            per_sample(result, result.weight),
+            slice(setting.margin, setting.margin + setting.size),
+        )
+        return [replace(one, x=one.x[..., inner, inner]) for one in solved]

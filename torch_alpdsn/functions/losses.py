@@ -85,29 +85,36 @@ class Logistic(Function):
 
 
 class Poisson(Function):
-    """Kullback-Leibler: ``sum u - counts + counts log(counts / u)``, for ``u >= 0``."""
+    """Kullback-Leibler: ``sum weight (u - counts + counts log(counts / u))``, for ``u >= 0``."""
 
     separable = True
-    entrywise = ("counts",)
+    entrywise = ("counts", "weight")
+    weight: Parameter = 1.0
 
-    def __init__(self, counts: Parameter) -> None:
-        self.counts = nonnegative("counts", counts)
+    def __init__(self, counts: Parameter, weight: Parameter = 1.0) -> None:
+        self.counts, self.weight = nonnegative("counts", counts), nonnegative("weight", weight)
 
     def value(self, u: Tensor) -> Tensor:
         return infinite_unless(negligible(u.clamp(max=0), u), self._divergence(u.clamp(min=0)))
 
     def _divergence(self, u: Tensor) -> Tensor:
-        counts = like(self.counts, u)
-        return total(u - counts - counts.xlogy(ratio(u, counts) + (counts == 0)))
+        counts, weight = like(self.counts, u), like(self.weight, u)
+        return total(
+            weight * (u - counts) - (weight * counts).xlogy(ratio(u, counts) + (counts == 0))
+        )
 
     def value_given(self, u: Tensor, subgradient: Tensor) -> Tensor:
         return self._divergence(u.clamp(min=torch.finfo(u.dtype).tiny))
 
     def conjugate_value(self, p: Tensor) -> Tensor:
-        value = -total(like(self.counts, p).xlogy((1 - p).clamp(min=0)))
-        return infinite_unless(negligible((p - 1).relu(), p), value.nan_to_num(math.inf, math.inf))
+        weight = like(self.weight, p)
+        value = -total((weight * like(self.counts, p)).xlogy((1 - ratio(p, weight)).clamp(min=0)))
+        return infinite_unless(
+            negligible((p - weight).relu(), p), value.nan_to_num(math.inf, math.inf)
+        )
 
     def resolve(self, u: Tensor, step: Tensor) -> Resolved:
+        step = step * like(self.weight, u)
         gap, product = u - step, step * like(self.counts, u)
         root = safe_sqrt(gap**2 + 4 * product)
         # The positive root of y^2 - gap y - product, free of cancellation on both sides.

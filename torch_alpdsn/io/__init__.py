@@ -12,9 +12,9 @@ from types import ModuleType
 import numpy as np
 
 from .array import Array, only
-from .source import MAX_PIXELS, FileError, Header, Source
+from .source import MAX_PIXELS, FileError, Header, Source, suffix_of
 
-__all__ = ["MAX_PIXELS", "Array", "FileError", "Header", "Source", "only"]
+__all__ = ["MAX_PIXELS", "Array", "FileError", "Header", "Source", "only", "suffix_of"]
 
 _CONTAINERS = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".hdf", ".nxs", ".nx")
 _TIFFS = (".tif", ".tiff")
@@ -23,8 +23,10 @@ _BY_SUFFIX = {
     **dict.fromkeys(_TIFFS, "tiff"),
     **dict.fromkeys((".dcm", ".dicom", ".ima"), "dicom"),
     **dict.fromkeys(_CONTAINERS, "containers"),
+    **dict.fromkeys((".nii", ".nii.gz"), "nifti"),
+    ".cfl": "bart",
 }
-WRITABLE = (".png", *_TIFFS, *_CONTAINERS)
+WRITABLE = (".png", *_TIFFS, *_CONTAINERS, ".nii", ".nii.gz", ".cfl")
 
 
 def _module(name: str) -> ModuleType:
@@ -34,7 +36,7 @@ def _module(name: str) -> ModuleType:
 
 def kind_of(path: Path) -> str | None:
     """The module that reads ``path``. A picture's content outranks its suffix."""
-    named = _BY_SUFFIX.get(path.suffix.lower())
+    named = _BY_SUFFIX.get(suffix_of(path).lower())
     try:
         with path.open("rb") as file:
             start = file.read(132)
@@ -88,3 +90,8 @@ def read_values(source: Source, most: int = MAX_PIXELS) -> np.ndarray:
 
 def encode(arrays: list[Array], suffix: str) -> bytes:
     return _module(_BY_SUFFIX[suffix.lower()]).encode(arrays, suffix.lower())
+
+
+def sidecars(arrays: list[Array], suffix: str) -> dict[str, bytes]:
+    """The files that go beside that of `encode`, by their suffix."""
+    return getattr(_module(_BY_SUFFIX[suffix.lower()]), "sidecars", lambda _: {})(arrays)

@@ -27,7 +27,7 @@ def _is_matlab(path: Path) -> bool:
     return path.suffix.lower() == ".mat"
 
 
-def _entries(path: Path) -> list[Entry]:
+def entries(path: Path) -> list[Entry]:
     """The numeric arrays of a file, read from their headers."""
     if h5py.is_hdf5(path):
         return hdf5.entries(path, _is_matlab(path))
@@ -46,13 +46,13 @@ def _entries(path: Path) -> list[Entry]:
 
 
 def peek(source: Source) -> Header:
-    entry = pick(_entries(source.path), source.name)
+    entry = pick(entries(source.path), source.name)
     shape = entry.shape or (1,)
     return Header(shape, pixel_count(shape), source.path.suffix, entry.files)
 
 
 def read(source: Source) -> list[Array]:
-    path, name = source.path, pick(_entries(source.path), source.name).name
+    path, name = source.path, pick(entries(source.path), source.name).name
     if h5py.is_hdf5(path):
         return [hdf5.load(path, name, _is_matlab(path))]
     if _is_matlab(path):

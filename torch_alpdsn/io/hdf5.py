@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -82,14 +83,28 @@ def load(path: Path, name: str, matlab: bool) -> Array:
         return Array.guessed(
             values.T > 0 if logical else values.T, meta={"name": name, "matlab": 7.3}
         )
-    return Array.guessed(values, meta={"name": name, "attributes": attributes})
+    array = Array.guessed(values, meta={"name": name, "attributes": attributes})
+    # This is how fastMRI stores several coils.
+    fast_mri = name == "kspace" and values.ndim == 4 and values.dtype.kind == "c"
+    return (
+        replace(array, axes="QCYX", colours="minisblack")
+        if fast_mri and array.axes == "QSYX"
+        else array
+    )
+
+
+def describe(dataset: h5py.Dataset, array: Array) -> None:
+    dataset.attrs.update(array.meta.get("attributes", {}))
+    if array.meta.get("nexus"):
+        dataset.parent.attrs.update(NX_class="NXdata", signal="data")
+        dataset.parent.parent.attrs.update(NX_class="NXentry", default="data")
 
 
 def encode(array: Array, values: np.ndarray, name: str) -> bytes:
     out = io.BytesIO()
     with h5py.File(out, "w") as file:
         file[name] = values
-        file[name].attrs.update(array.meta.get("attributes", {}))
+        describe(file[name], array)
     return out.getvalue()
 
 

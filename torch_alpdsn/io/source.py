@@ -7,6 +7,10 @@ from pathlib import Path
 MAX_PIXELS = 300_000_000
 
 
+def suffix_of(path: Path) -> str:
+    return path.name[-7:] if path.name.lower().endswith(".nii.gz") else path.suffix
+
+
 class FileError(Exception):
     """One file cannot be used. The message reads on from its name."""
 
@@ -21,6 +25,10 @@ class Source:
     @staticmethod
     def parse(text: str | Path) -> "Source":
         """``FILE`` or ``FILE:NAME``. A file whose own name has a colon comes first."""
+        # BART names a pair of files by their stem.
+        pair = Path(f"{str(text).removesuffix('.hdr')}.cfl")
+        if pair.is_file() and (str(text).endswith(".hdr") or not Path(text).exists()):
+            return Source(pair)
         head, _, name = str(text).rpartition(":")
         while head and not Path(text).exists():
             if Path(head).is_file():
@@ -42,6 +50,8 @@ class Header:
     suffix: str
     #: Other files in which it keeps data.
     linked: tuple[Path, ...] = ()
+    #: Whether it will be read a part at a time.
+    streamed: bool = False
 
     def admit(self, most: int) -> None:
         if self.pixels > most:

@@ -129,7 +129,7 @@ def _packs() -> bool:
     return True
 
 
-def _resolution(array: Array) -> dict[str, Any]:
+def resolution(array: Array) -> dict[str, Any]:
     unit = "inch" if array.unit == "inch" else "cm"
     spacing = array.spacing_in(unit)
     steps = [(spacing or array.spacing).get(axis, math.nan) for axis in "XY"]
@@ -159,7 +159,7 @@ def encode(arrays: list[Array], suffix: str) -> bytes:
                 "iccprofile": meta.get("icc"),
                 "extratags": meta.get("tags", ()),
                 "metadata": {} if len(array.axes.replace("S", "")) > 3 else None,
-                **_resolution(array),
+                **resolution(array),
             }
             file.write(values, **options | hyperstacks.options(array, kind))
     return out.getvalue()

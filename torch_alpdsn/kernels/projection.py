@@ -65,7 +65,7 @@ class Scan(NamedTuple):
         return min(math.ceil(2 * self.reach()), self.detectors)
 
 
-def _chunks(scan: Scan, like: Tensor, per_view: int) -> Iterator[slice]:
+def chunks(scan: Scan, like: Tensor, per_view: int) -> Iterator[slice]:
     count = max(1, _CHUNK.get(like.device.type, _CHUNK["other"]) // max(per_view, 1))
     return (slice(first, first + count) for first in range(0, len(scan.frames), count))
 
@@ -95,7 +95,7 @@ def _integrate(padded: Tensor, scan: Scan) -> Tensor:
     return values.sum(-1) * (1 + slope[..., 0] ** 2).sqrt()
 
 
-def _located(scan: Scan, like: Tensor) -> tuple[Tensor, Tensor | float]:
+def located(scan: Scan, like: Tensor) -> tuple[Tensor, Tensor | float]:
     """Where each pixel projects to, and its depth from the source, ``(views, H, W)``."""
     sin, cos = scan.frames.to(like.dtype)[:, :, None, None].unbind(1)
     rows, columns = (
@@ -111,7 +111,7 @@ def _located(scan: Scan, like: Tensor) -> tuple[Tensor, Tensor | float]:
 
 def _gather(y: Tensor, scan: Scan, exact: bool) -> Tensor:
     """Each pixel takes ``length * max(0, 1 - depth * sharpness * distance)`` of a detector."""
-    (position, depth), reach, taps = _located(scan, y), 1.0, 2
+    (position, depth), reach, taps = located(scan, y), 1.0, 2
     if exact:
         down, right = scan.directions(scan.offsets())
         major = torch.where(down.abs() < right.abs(), right, down).abs()
@@ -134,7 +134,7 @@ def _gather(y: Tensor, scan: Scan, exact: bool) -> Tensor:
 def _gathered(y: Tensor, scan: Scan, exact: bool) -> Tensor:
     rows = y.reshape(math.prod(y.shape[:-2]), *y.shape[-2:])
     image = y.new_zeros(())
-    for views in _chunks(scan, y, len(rows) * scan.height * scan.width):
+    for views in chunks(scan, y, len(rows) * scan.height * scan.width):
         image = image + _lean(partial(_gather, exact=exact), rows[:, views], scan, views)
     return image.view(*y.shape[:-2], scan.height, scan.width)
 
@@ -204,8 +204,8 @@ def project(
         x.reshape(math.prod(x.shape[:-2]), height, width), (0, side - width, 0, side - height)
     )
     padded = pad(torch.stack([square, square.mT], 1), (1, 2)).flatten(1)
-    chunks = _chunks(scan, x, len(padded) * detectors * side)
-    y = torch.cat([_lean(_integrate, padded, scan, views) for views in chunks], 1)
+    parts = chunks(scan, x, len(padded) * detectors * side)
+    y = torch.cat([_lean(_integrate, padded, scan, views) for views in parts], 1)
     return y.view(*x.shape[:-2], *y.shape[1:])
 
 

@@ -100,7 +100,7 @@ def gather_pixels(
 
 
 @functools.lru_cache(maxsize=16)
-def _numbers(values: tuple[float, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+def constants(values: tuple[float, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
     """Triton would round Python's floats to float32."""
     return torch.tensor(values, dtype=dtype, device=device)
 
@@ -108,7 +108,7 @@ def _numbers(values: tuple[float, ...], dtype: torch.dtype, device: torch.device
 def _launch(
     kernel: Any, programs: int, v: Tensor, out: Tensor, scan: Scan, reach: float, *rest: int
 ) -> None:
-    numbers = _numbers((scan.center, scan.pitch, scan.divergence, reach), v.dtype, v.device)
+    numbers = constants((scan.center, scan.pitch, scan.divergence, reach), v.dtype, v.device)
     sizes = len(scan.frames), scan.height, scan.width, scan.detectors
     with torch.cuda.device(v.device) if v.is_cuda else contextlib.nullcontext():
         grid = (math.prod(v.shape[:-2]) * programs,)

@@ -149,7 +149,7 @@ def _unroll(
     stepper = Stepper(Problem(inner, terms.space))
     bound = stepper.problem.terms
     if x0 is None:
-        back = bound[0].K.adjoint(terms.target)
+        back = bound[0].K.adjoint(terms.data.target)
         image = bound[0].K.forward(back)
         start = back * spread(ratio(dot(back, back), dot(image, image)), back)
     else:

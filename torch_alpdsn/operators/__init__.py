@@ -3,6 +3,7 @@
 from .algebra import Stack
 from .base import LinearOperator
 from .blur import Blur, gaussian_kernel
+from .cone import ConeBeam
 from .custom import Custom, check_adjoint
 from .fbp import fbp
 from .fourier import MaskedFourier
@@ -14,6 +15,7 @@ from .wavelet import Wavelet
 
 __all__ = [
     "Blur",
+    "ConeBeam",
     "Custom",
     "FanBeam",
     "Gradient",

@@ -1,9 +1,12 @@
 """Forward differences, the operator of total variation."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
-from .._checks import one_of, whole_number
+from .._checks import one_of, positive, whole_number
 from ..kernels import variation
 from ..linalg.bases import Basis
 from ..linalg.batch import Apply, Space, add_all
@@ -16,15 +19,26 @@ class Gradient(Builtin):
 
     With ``padding="replicate"`` the last difference along each axis is zero; with ``"circular"``
     it wraps round. ``dims=3`` takes volumes ``(B, C, D, H, W)``, and ``dims=1`` signals.
+    ``spacing`` has the distance between neighbours along each axis, which divides its differences.
     """
 
-    def __init__(self, padding: str = "replicate", dims: int = 2) -> None:
+    spacing: tuple[float, ...] | None = None
+
+    def __init__(
+        self, padding: str = "replicate", dims: int = 2, spacing: Sequence[float] | None = None
+    ) -> None:
         super().__init__()
         one_of("padding", padding, ("replicate", "circular"))
         self.padding, self.dims = padding, whole_number("dims", dims, 1)
+        if spacing is not None:
+            if not hasattr(spacing, "__len__") or len(spacing) != dims:
+                raise ValueError(
+                    f"spacing={spacing!r} must have one number for each of the dims={dims} axes."
+                )
+            self.spacing = tuple(positive("spacing", step) for step in spacing)
 
     def extra_repr(self) -> str:
-        return f"padding={self.padding!r}, dims={self.dims}"
+        return f"padding={self.padding!r}, dims={self.dims}, spacing={self.spacing}"
 
     def input_shape(self, output_shape: Shape) -> Shape:
         self.require_dims(output_shape, self.dims + 2, f"(B, ..., {self.dims}, *grid)")
@@ -33,7 +47,7 @@ class Gradient(Builtin):
     def bind(self, space: Space, samples: Tensor | None = None) -> Map:
         dims, wraps = self.dims, self.padding == "circular"
         self.require_dims(space.shape, dims + 1, f"(B, ...) with {dims} grid axes")
-        grid = space.shape[-dims:]
+        grid, steps = space.shape[-dims:], self.spacing or (1.0,) * dims
         axes = list(zip(range(-dims, 0), grid, strict=True))
         edge = "circular" if wraps else "symmetric"
 
@@ -72,12 +86,14 @@ class Gradient(Builtin):
 
         def spectrum(basis: Basis) -> Spectrum:
             values = add_all(
-                (2 * (basis.frequencies[axis] / 2).sin()).square().view(-1, *[1] * (-axis - 1))
+                (2 / steps[axis] * (basis.frequencies[axis] / 2).sin())
+                .square()
+                .view(-1, *[1] * (-axis - 1))
                 for axis, _ in axes
             )
             return Spectrum(values, basis.edge == edge or (wraps and basis.edge == "complex"))
 
-        return Map(
+        plain = Map(
             lambda x: forward(x, dims, wraps),
             lambda y: adjoint(y, dims, wraps),
             out,
@@ -89,4 +105,19 @@ class Gradient(Builtin):
             tapers=dims == 2 and not wraps,
             seam=None if wraps else seam,
             sandwich=sandwich if compiled and variation.weigh.serves(space) else None,
+        )
+        if set(steps) == {1.0}:
+            return plain
+        gain = 1 / torch.tensor(steps, dtype=space.dtype.to_real(), device=space.device).view(
+            -1, *[1] * dims
+        )
+        return replace(
+            plain,
+            forward=lambda x: gain * plain.forward(x),
+            adjoint=lambda y: plain.adjoint(gain * y),
+            diagonal=lambda w: variation.to_ends((gain**2 * w).expand(out.shape), dims, wraps, 1),
+            stencil=None,
+            tapers=False,
+            seam=None,
+            sandwich=None,
         )

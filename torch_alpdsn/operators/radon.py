@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from .._checks import as_tensor, holds_anywhere, positive, values_of, whole_number
-from ..kernels.projection import Scan, backproject, project
+from ..kernels.projection import Scan, backproject, project, smear
 from ..linalg.bases import Basis
 from ..linalg.batch import Apply, Space
 from . import projector
 from .base import Builtin, Map, Shape, Spectrum, complexified, real_space
-from .ramp import reconstruct
+from .ramp import filtered
 
 # Projecting this many views takes about as long as four fast transforms of the image.
 _COSTLY_VIEWS = 30
@@ -74,9 +74,13 @@ class Radon(Builtin):
     The rotation centre is pixel ``(H // 2, W // 2)``, and it projects on to detector
     ``detectors // 2 + center_offset``. At 0 degrees the rays run down the columns.
     ``detectors`` defaults to ``ceil(sqrt(2) * max(H, W))``.
+
+    With ``detector_spacing`` or ``pixel_size``, integrals are in their unit of length. Each
+    defaults to the other.
     """
 
     angles: Tensor
+    detector_spacing = pixel_size = 1.0
 
     def __init__(
         self,
@@ -84,14 +88,24 @@ class Radon(Builtin):
         angles: Tensor | Sequence[float],
         detectors: int | None = None,
         center_offset: float = 0.0,
+        *,
+        detector_spacing: float | None = None,
+        pixel_size: float | None = None,
     ) -> None:
         super().__init__()
+        if pixel_size is not None:
+            self.detector_spacing = self.pixel_size = positive("pixel_size", pixel_size)
+        if detector_spacing is not None:
+            self.detector_spacing = positive("detector_spacing", detector_spacing)
+            self.pixel_size = self.detector_spacing if pixel_size is None else self.pixel_size
         sizes = tuple(shape) if isinstance(shape, Sequence) else (shape, shape)
         if len(sizes) != 2:
             raise ValueError(f"shape must be the image's (H, W), got {shape}.")
         self.shape = tuple(whole_number("shape", size, 1) for size in sizes)
         if detectors is None:
-            detectors = math.ceil(math.sqrt(2) * max(self.shape))
+            detectors = math.ceil(
+                math.sqrt(2) * max(self.shape) * self.pixel_size / self.detector_spacing
+            )
         self.detectors = whole_number("detectors", detectors, 1)
         self.center_offset = float(center_offset)
         if not math.isfinite(self.center_offset):
@@ -115,7 +129,7 @@ class Radon(Builtin):
 
     def _beam(self) -> tuple[float, float]:
         """A `Scan`'s pitch and divergence."""
-        return 1.0, 0.0
+        return self.detector_spacing / self.pixel_size, 0.0
 
     def geometry(self, device: torch.device) -> Scan:
         precise = torch.float32 if device.type == "mps" else torch.float64
@@ -134,8 +148,21 @@ class Radon(Builtin):
                 "Build it with the image's shape."
             )
         scan, views = self.geometry(space.device), (len(self.angles), self.detectors)
-        memory = partial(self.memory, space, self.angles, scan[1:])
-        forward, adjoint = _products(scan, space, memory)
+        memory = partial(self.memory, space, self.angles, scan[1:], self.pixel_size)
+        out = space._replace(shape=(*space.shape[:-2], *views))
+        return self._map(*_products(scan, space, memory), out, scan, memory, 1.0)
+
+    def filtered_backprojection(self, views: Tensor, window: str) -> Tensor:
+        scan = self.geometry(views.device)
+        return smear(filtered(views, scan, self.angles, window), *scan) / self.pixel_size
+
+    def _map(
+        self, forward: Apply, adjoint: Apply, space: Space, scan: Scan, memory: Any, density: float
+    ) -> Map:
+        """From products in pixel lengths into ``space``, with ``density`` sinograms to a slice."""
+
+        def scaled(apply: Apply) -> Apply:
+            return apply if self.pixel_size == 1 else lambda v: self.pixel_size * apply(v)
 
         def spectrum(basis: Basis) -> Spectrum:
             """From the response to a central impulse, under a window that keeps it positive."""
@@ -150,21 +177,25 @@ class Radon(Builtin):
             side = math.ceil(2 / scan.pitch)
             centred = scan._replace(detectors=2 * side + 1, center=float(side))
             spot = backproject(project((window == 1).to(space.dtype), *centred), *centred)
-            even, _, _, odd = (part for _, part in basis.responses(spot * window, centre))
+            even, _, _, odd = (
+                part
+                for _, part in basis.responses(
+                    spot * window * (density * self.pixel_size**2), centre
+                )
+            )
             if basis.edge == "circular":
                 return Spectrum((even - odd).abs(), False)
             return Spectrum(torch.maximum(even.abs(), odd.abs()), False)
 
-        out = space._replace(shape=(*space.shape[:-2], *views))
         costly = len(self.angles) >= _COSTLY_VIEWS
         return Map(
-            forward,
-            adjoint,
-            out,
+            scaled(forward),
+            scaled(adjoint),
+            space,
             spectrum=spectrum,
             grid=("open", 2),
             costly=costly,
-            rough_inverse=lambda y: reconstruct(y, scan, self.angles, "hann"),
+            rough_inverse=lambda y: self.filtered_backprojection(y, "hann"),
             memory=memory,
         )
 
@@ -175,6 +206,9 @@ class FanBeam(Radon):
     The source is ``source_distance`` pixels from the rotation centre (below the image at 0
     degrees), and the detector ``detector_distance`` pixels beyond it. ``detector_spacing`` defaults
     to the magnification, which makes one detector one pixel wide at the centre.
+
+    With ``pixel_size``, the distances, the spacing and the integrals are in its unit instead of in
+    pixels. ``"auto"`` makes it the spacing over the magnification.
     """
 
     def __init__(
@@ -186,23 +220,31 @@ class FanBeam(Radon):
         detectors: int | None = None,
         detector_spacing: float | None = None,
         center_offset: float = 0.0,
+        *,
+        pixel_size: float | str | None = None,
     ) -> None:
         super().__init__(shape, angles, detectors, center_offset)
         self.source_distance = positive("source_distance", source_distance)
-        radius = math.hypot(*self.shape) / 2
-        if self.source_distance <= radius or not 0 <= detector_distance < math.inf:
-            raise ValueError(
-                f"source_distance={source_distance} must exceed the image's radius of "
-                f"{radius:.1f} pixels, and detector_distance={detector_distance} must be 0 or more."
-            )
+        if not 0 <= detector_distance < math.inf:
+            raise ValueError(f"detector_distance={detector_distance} must be 0 or more.")
         self.detector_distance = float(detector_distance)
         magnification = 1 + self.detector_distance / self.source_distance
-        spacing = magnification if detector_spacing is None else detector_spacing
+        if pixel_size == "auto":
+            pixel_size = positive("detector_spacing", detector_spacing) / magnification
+        self.pixel_size = 1.0 if pixel_size is None else positive("pixel_size", pixel_size)
+        spacing = magnification * self.pixel_size if detector_spacing is None else detector_spacing
         self.detector_spacing = positive("detector_spacing", spacing)
+        radius = self.pixel_size * math.hypot(*self.shape) / 2
+        if self.source_distance <= radius:
+            raise ValueError(
+                f"source_distance={source_distance} must exceed the image's radius of {radius:.4g}"
+                f"{' pixels' if pixel_size is None else ''}. Check its unit."
+            )
         if detectors is None:
             reach = radius / math.sqrt(1 - (radius / self.source_distance) ** 2)
             self.detectors = math.ceil(2 * reach * magnification / self.detector_spacing) + 1
 
     def _beam(self) -> tuple[float, float]:
         magnification = 1 + self.detector_distance / self.source_distance
-        return self.detector_spacing / magnification, 1 / self.source_distance
+        pitch = self.detector_spacing / magnification
+        return pitch / self.pixel_size, self.pixel_size / self.source_distance

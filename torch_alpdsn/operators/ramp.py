@@ -1,11 +1,11 @@
-"""Filtered back-projection, on a scan's geometry."""
+"""The filter of filtered back-projection."""
 
 import math
 
 import torch
 from torch import Tensor
 
-from ..kernels.projection import Scan, smear
+from ..kernels.projection import Scan
 
 # A gap between views of more than this many mean gaps is a missing wedge, which stays empty.
 _WIDEST_GAP = 4
@@ -31,7 +31,10 @@ def _shares(degrees: Tensor, period: float) -> Tensor:
     return ((gaps + gaps.roll(1)) * (math.pi / (2 * period)))[order.argsort()]
 
 
-def reconstruct(views: Tensor, scan: Scan, degrees: Tensor, window: str) -> Tensor:
+def filtered(
+    views: Tensor, scan: Scan, degrees: Tensor, window: str, slants: Tensor | None = None
+) -> Tensor:
+    """The views, ready to be smeared. ``slants`` are the rays' lengths over the central one's."""
     shares = _shares(degrees.to(views), 360 if scan.divergence else 180)
-    slant = (1 + (scan.offsets() * scan.divergence) ** 2).rsqrt().to(views.dtype)
-    return smear(ramp(views * slant, window) * shares[:, None] / scan.pitch, *scan)
+    slants = (1 + (scan.offsets() * scan.divergence) ** 2).sqrt() if slants is None else slants
+    return ramp(views / slants.to(views.dtype), window) * shares[:, None] / scan.pitch

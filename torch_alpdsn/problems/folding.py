@@ -15,6 +15,7 @@ from ..operators.algebra import Adjoint, Chain, Composite
 from ..operators.base import Builtin, Map
 from ..operators.complex import Realified
 from ..operators.custom import Examined
+from ..operators.generalized import OnStack
 from ..solvers.method import Iterate
 from ..solvers.result import Result, Status
 from .job import Job, warm_iterate
@@ -95,7 +96,7 @@ def _operator(copies: Sequence[Any], space: Space) -> Builtin:
         if own[0] is None:
             raise _Apart
         held.update({name: _stacked([one[name] for one in own], size) for name in own[0]})
-    if isinstance(first, Realified):
+    if isinstance(first, Realified | OnStack):
         twin.operator = _operator([K.operator for K in copies], first.inner_space(space))
     elif isinstance(first, Composite):
         spaces = [first.source(space) if isinstance(first, Adjoint) else space] * len(first.parts)

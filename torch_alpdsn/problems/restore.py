@@ -1,5 +1,6 @@
 """Image restoration: a data term, a sparsifying transform, and bounds."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Unpack
@@ -7,20 +8,22 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor
 
-from .._checks import positive, require_broadcast, unmasked, warn
-from ..functions import L1, Box, Function, GroupL2, SquaredError
-from ..functions.parameters import Parameter, nonnegative, real
+from .._checks import one_of, positive, require_broadcast, unmasked, warn
+from ..functions import L1, Box, Function, GroupL2
+from ..functions.parameters import Parameter, like, nonnegative, real
 from ..kernels.layout import broadcasts
 from ..linalg.batch import Space
-from ..operators import Blur, Gradient, Identity, LinearOperator, Mask, Wavelet
+from ..operators import Blur, Gradient, Identity, LinearOperator, Mask, Radon, Wavelet
 from ..operators import complex as complex_pairs
 from ..operators.algebra import Chain
 from ..operators.base import Builtin, Map
 from ..operators.custom import as_operator, domain_shape, prepare, with_data
+from ..operators.generalized import Mismatch, OfImage, Strain, with_slopes
 from ..solvers.method import Clock, Iterate
 from ..solvers.result import Result
 from .calls import Steps, solving
 from .common import Options, working_data
+from .data import Data
 from .job import Job
 from .weight import choose_weight
 
@@ -28,6 +31,9 @@ Bounds = Sequence[Parameter | None] | None
 
 # An axis this short more likely counts channels than pixels.
 _FEW = 4
+PRIORS = ("tv", "tgv")
+# In TGV, the second derivative's weight over the first's: the usual choice.
+_SECOND_ORDER = 2.0
 
 
 def per_pixel(name: str, value: Any, shape: tuple[int, ...]) -> Any:
@@ -54,7 +60,7 @@ def require_pair(bounds: Any) -> Sequence[Parameter | None]:
     return bounds
 
 
-def box(bounds: Bounds, shape: tuple[int, ...]) -> list[tuple[Function, Builtin]]:
+def box(bounds: Bounds, shape: tuple[int, ...]) -> list[tuple[Box, Builtin]]:
     """The term for ``bounds``, if they bound anything."""
     if bounds is None:
         return []
@@ -127,9 +133,20 @@ class RestorationTerms:
     """The checked arguments of :func:`restore`, from which a job for any weight is built."""
 
     def __init__(
-        self, b: Any, A: Any, bounds: Bounds, transform: Any, isotropic: bool, coupled: bool = False
+        self,
+        b: Any,
+        A: Any,
+        bounds: Bounds,
+        transform: Any,
+        isotropic: bool,
+        couple_channels: bool = False,
+        data_weights: Any = None,
+        noise: str = "gaussian",
+        background: Any = 0.0,
+        prior: str = "tv",
     ) -> None:
         operator, b = with_data(Identity() if A is None else as_operator("A", A), b)
+        one_of("prior", prior, PRIORS)
         b, hidden = unmasked(b)
         data, self.dtype = working_data("b", b)
         if A is None and transform is None and data.ndim < 4:
@@ -142,8 +159,8 @@ class RestorationTerms:
             self.dtype = data.dtype
         self.shape = shape = domain_shape("A", operator, data)
         self.space = image = Space(shape, data.dtype, data.device)
-        self.limits, self.target = box(bounds, shape), data
-        self.isotropic, self.coupled = bool(isotropic), bool(coupled)
+        self.limits, self.data = box(bounds, shape), Data.of(data, data_weights, noise, background)
+        self.isotropic, self.coupled = bool(isotropic), bool(couple_channels)
         # Complex data are split into real pairs; bounds make the image itself real.
         self.paired = data.is_complex() and not self.limits
         if transform is None:
@@ -168,8 +185,34 @@ class RestorationTerms:
             else:
                 self.D = prepare("transform", transform, self.space)
             self._coefficients = self.D.bind(self.space)
-        if data.is_complex():
-            self.target = complex_pairs.split(data)
+        #: Whether its last axis but one counts the views of a CT scan.
+        self.scanned = any(
+            isinstance(part, Radon) and part.angles.shape == data.shape[-2:-1]
+            for part in operator.modules()
+        )
+        #: With TGV, the axes along which the unknown holds slopes beside the image.
+        self.slopes, self.priors = 0, [(1.0, self.D)]
+        if prior == "tgv":
+            self._generalize()
+
+    def _generalize(self) -> None:
+        if type(self.D) is not Gradient:
+            raise ValueError(
+                'prior="tgv" is built on differences. Give op.Gradient as the transform.'
+            )
+        dims = self.slopes = self.D.dims
+        self.A = OfImage(self.A, dims)
+        self.priors = [(1.0, Mismatch(self.D, dims)), (_SECOND_ORDER, Strain(self.D, dims))]
+        self.space = self.space.reshaped((1 + dims) * self.shape[1], *self.space.shape[2:])
+
+        def widened(bound: Parameter, free: float) -> Tensor:
+            values = like(bound, self.space.nothing())
+            return with_slopes(values.expand(-1, self.shape[1], *values.shape[2:]), dims, free)
+
+        self.limits = [
+            (Box(widened(f.lower, -math.inf), widened(f.upper, math.inf)), K)
+            for f, K in self.limits
+        ]
 
     def regularizer(self, weight: Any) -> Function:
         weight = nonnegative("weight", weight)
@@ -178,9 +221,11 @@ class RestorationTerms:
         )
 
     def pack(self, x: Tensor) -> Tensor:
-        return complex_pairs.split(x.to(self.dtype)) if self.paired else x
+        x = complex_pairs.split(x.to(self.dtype)) if self.paired else x
+        return with_slopes(x, self.slopes) if self.slopes else x
 
     def unpack(self, x: Tensor) -> Tensor:
+        x = x[:, : self.shape[1]].contiguous() if self.slopes else x
         x = complex_pairs.join(x) if self.paired else x
         return x if self.dtype.is_complex else x.to(self.dtype)
 
@@ -190,26 +235,22 @@ class RestorationTerms:
         def present(result: Result) -> Result:
             return RestorationResult(**{**vars(result), "x": self.unpack(result.x)}, weight=used)
 
-        misfit = SquaredError(self.target)
+        priors = [(self.regularizer(weight if k == 1 else k * weight), K) for k, K in self.priors]
         return Job(
-            [(misfit, self.A), (self.regularizer(weight), self.D), *self.limits],
-            self.space,
-            present,
-            self.pack,
+            [(self.data.misfit(), self.A), *priors, *self.limits], self.space, present, self.pack
         )
 
     @torch.no_grad()
     def automatic_weight(self, max_time: float | None) -> tuple[Tensor, Iterate]:
         """One weight for each sample, shaped like the image, and a solution near its own."""
         layout = (-1,) + (1,) * (len(self.shape) - 1)
-        pictorial = self.target.ndim >= 4 and not self.dtype.is_complex
-        weight, near = choose_weight(
-            lambda weight: list(self.job(weight.view(layout)).pairs),
-            self.target.detach().nan_to_num(0, 0, 0),
-            self.space,
-            pictorial,
-            Clock(max_time),
-        )
+        data, clock = self.data.detached(), Clock(max_time)
+
+        def terms(weight: Tensor) -> list[tuple[Function, Builtin]]:
+            return list(self.job(weight.view(layout)).pairs)
+
+        pictorial = data.target.ndim >= 4 and not self.dtype.is_complex
+        weight, near = choose_weight(terms, data, self.space, pictorial, self.scanned, clock)
         return weight.view(layout), near
 
 
@@ -223,6 +264,10 @@ def restore(
     isotropic: bool = False,
     *,
     couple_channels: bool = False,
+    data_weights: Tensor | None = None,
+    noise: str = "gaussian",
+    background: Parameter = 0.0,
+    prior: str = "tv",
     **options: Unpack[Options],
 ) -> Steps[RestorationResult]:
     """Minimise ``0.5 |A x - b|^2 + weight |D x|_1`` subject to ``lower <= x <= upper``.
@@ -237,12 +282,19 @@ def restore(
         transform: ``D``; by default ``op.Gradient``, which gives total variation.
         isotropic: Take the 2-norm of each pixel's differences, in each channel.
         couple_channels: Take the 2-norm across channels too, so that they share their edges.
+        data_weights: A factor on each datum's misfit, broadcast against ``b``. Where it is zero,
+            ``b`` may hold anything.
+        noise: ``"poisson"`` fits counts by their likelihood, and ``"impulse"`` by the 1-norm.
+        background: What is added to ``A x`` in the data, such as dark counts.
+        prior: ``"tgv"`` is second-order total generalised variation, which keeps ramps smooth.
         **options: ``tol``, ``max_iter``, ``max_time``, ``method``, ``method_options``,
             ``warm_start``, ``callback``, ``progress``, ``backward_tol``, ``backward_max_iter``.
 
     The result's ``x`` is differentiable in every tensor that requires a gradient.
     """
-    terms = RestorationTerms(b, A, bounds, transform, isotropic, couple_channels)
+    terms = RestorationTerms(
+        b, A, bounds, transform, isotropic, couple_channels, data_weights, noise, background, prior
+    )
     if isinstance(weight, str):
         if weight != "auto":
             raise ValueError(f'weight={weight!r} is unknown. Give a number, a tensor or "auto".')

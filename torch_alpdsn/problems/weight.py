@@ -1,17 +1,22 @@
 """Choosing the weight from the data: a walk downhill on an estimate of the error."""
 
 import math
-from collections.abc import Callable
+import statistics
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..functions import Function, SquaredError
-from ..linalg.batch import Space, dot, finite, norm, ratio, spread, total
+from ..functions import Function
+from ..functions.parameters import like
+from ..linalg.batch import Space, dot, norm, ratio, spread, total
 from ..operators.base import Builtin, Map
 from ..solvers.alpdsn.glance import Glances
 from ..solvers.method import Clock, Iterate
 from ..solvers.problem import Problem
+from .data import Data
 from .noise import noise_level
 
 # Clean data count as having this much noise, relative to their size.
@@ -23,6 +28,17 @@ _START, _STRIDE, _MOST_TRIALS = 0.3, 2.0, 12
 _PERTURBATION = 0.3
 # The error in A x overlooks detail that A hides, so its best weight is too large by about this.
 _HIDDEN_DETAIL = 1.5
+# One datum in so many is held out, or this share of the photons.
+_FOLD, _SET_ASIDE = 8, 0.2
+# What is held out shares some of the error of the rest, so fitting that helps to predict it. The
+# best weight for that is too small by about this, for entries and for views.
+_UNDERRATED = (2.0, 1.5)
+# The least weight for a blurred picture, as a share of its mean slope.
+_ALIASING = 2e-3
+# A predicted count is at least this share of the mean count.
+_FAINTEST_RATE = 0.01
+
+Terms = Callable[[Tensor], list[tuple[Function, Builtin]]]
 
 
 def _walk(risk: Callable[[Tensor], Tensor], zero: Tensor, clock: Clock) -> Tensor:
@@ -46,56 +62,139 @@ def _walk(risk: Callable[[Tensor], Tensor], zero: Tensor, clock: Clock) -> Tenso
 class _Survey:
     """What the data say before any solve."""
 
-    def __init__(self, data: Tensor, A: Map, domain: Space, pictorial: bool) -> None:
-        response = A.forward(domain.jitter().contiguous())
-        self.seen = (response != 0).to(data.dtype)
+    def __init__(self, given: Data, A: Map, domain: Space, pictorial: bool) -> None:
+        data, response = given.target, A.forward(domain.jitter().contiguous())
+        weights = like(given.weights, data) * (response != 0)
+        self.seen = (weights > 0).to(data.dtype)
         self.count = total(self.seen)
+        #: The mean weight of the data, and the root of each one's over that.
+        self.level = ratio(total(weights), self.count)
+        self.root = ratio(weights, spread(self.level, data)).sqrt()
         #: Whether the noise could be measured.
-        self.measured = (self.count == data[0].numel()) & pictorial
+        self.measured = (self.root - 1).abs().flatten(1).amax(1).lt(1e-3) & pictorial
         noise = noise_level(data) if pictorial else 0 * self.count
-        if not self.measured.all():
+        whole = (total(response != 0) == data[0].numel()) & pictorial
+        if not whole.all():
             # The faintest measurements are mostly noise, which is close enough for a start.
             sizes = data.abs().masked_fill(self.seen == 0, torch.nan).flatten(1)
             faint = torch.stack([row.nanmedian() for row in sizes]).nan_to_num(0) / 4
-            noise = torch.where(self.measured, noise, faint)
+            noise = torch.where(whole, noise, faint)
         size = norm(data * self.seen) / self.count.clamp(min=1).sqrt()
         self.noise = torch.maximum(noise, _LEAST_NOISE * size.masked_fill(size == 0, 1))
-        self.start = _START * self.noise * norm(response) / math.sqrt(math.prod(domain.shape[1:]))
+        start = _START * self.noise * norm(response) / math.sqrt(math.prod(domain.shape[1:]))
+        self.start = self.level * start
 
 
-def choose_weight(
-    terms: Callable[[Tensor], list[tuple[Function, Builtin]]],
-    data: Tensor,
-    domain: Space,
-    pictorial: bool,
-    clock: Clock,
-) -> tuple[Tensor, Iterate]:
-    """The weight with the least estimated error in ``A x``, and a nearby solution.
+class _Rule(NamedTuple):
+    """The data to fit, the risk as a function of the fits, and the first weight to try."""
 
-    ``terms(weight)`` gives the data's term, the prior, and any others. Where the data are
-    ``pictorial``, the risk is Stein's unbiased estimate; elsewhere their noise cannot be measured
-    directly, and it is generalised cross-validation. Both take the degrees of freedom from a
-    second solution, for perturbed data.
-    """
-    operator = terms(domain.scalars(1))[0][1]
-    A = operator.bind(domain)
-    survey = _Survey(data, A, domain, pictorial)
-    seen, count, noise, start = survey.seen, survey.count, survey.noise, survey.start
-    start = torch.where(finite(start[:, None]), start, 0)
-    step, probe = _PERTURBATION * noise, seen * Space.of(data).jitter().flip(-1).sign()
-    perturbed = SquaredError(data + spread(step, data) * probe)
-    pairs = [(SquaredError(data), operator), *terms(start)[1:]]
-    glances, last = Glances(Problem(pairs, domain), 2, clock), [0 * start]
+    variants: list[Data]
+    risk: Callable[..., Tensor]
+    start: Tensor
+    #: From the weight of least risk to that of the best image.
+    factor: float
 
-    def risk(position: Tensor) -> Tensor:
-        prior = {1: terms(start * _STRIDE**position)[1][0]}
-        growth, last[0] = _STRIDE ** (position - last[0]), position
-        fit, moved = map(A.forward, glances.look([prior, prior | {0: perturbed}], growth))
-        misfit, freedom = norm((fit - data) * seen) ** 2, dot(probe, moved - fit) / step
+
+class _Trials:
+    """Rough solutions, for variants of the data's term, at weights along the walk."""
+
+    def __init__(
+        self, terms: Terms, misfits: Sequence[Function], start: Tensor, domain: Space, clock: Clock
+    ) -> None:
+        self.terms, self.misfits, self.start, self.last = terms, misfits, start, 0 * start
+        (_, operator), *others = terms(start)
+        self.glances = Glances(
+            Problem([(misfits[0], operator), *others], domain), len(misfits), clock
+        )
+
+    def at(self, position: Tensor) -> list[Tensor]:
+        pairs = enumerate(self.terms(self.start * _STRIDE**position))
+        priors = {j: f for j, (f, _) in pairs if j and not f.indicator}
+        growth, self.last = _STRIDE ** (position - self.last), position
+        return self.glances.look([priors | {0: misfit} for misfit in self.misfits], growth)
+
+
+def _for_gaussian(data: Data, A: Map, survey: _Survey) -> _Rule:
+    """Stein's unbiased estimate of the error in ``A x`` where the noise can be measured, and
+    generalised cross-validation elsewhere. Both perturb the data to find the degrees of freedom."""
+    b, root, count, noise = data.target, survey.root, survey.count, survey.noise
+    step, probe = _PERTURBATION * noise, Space.of(b).jitter().flip(-1).sign()
+
+    def risk(fit: Tensor, moved: Tensor) -> Tensor:
+        misfit, freedom = norm((fit - b) * root) ** 2, dot(probe * root, moved - fit) / step
         validation = ratio(misfit, (count - freedom).clamp(min=0.02 * count) ** 2)
         return torch.where(survey.measured, misfit + 2 * noise**2 * freedom, validation)
 
-    weight = (
-        start * _STRIDE ** _walk(risk, 0 * start, clock) / (1 if A.isometry else _HIDDEN_DETAIL)
+    perturbed = replace(data, target=b + spread(step, b) * ratio(probe, root))
+    return _Rule([data, perturbed], risk, survey.start, 1 if A.isometry else 1 / _HIDDEN_DETAIL)
+
+
+def _for_counts(data: Data, survey: _Survey, pictorial: bool) -> _Rule:
+    """The error in predicting photons that were set aside, which are independent of the others."""
+    b, mean = data.target, data.target.flatten(1).mean(1)
+    # The counts for one photon show in the noise, unless they plainly are photons.
+    gain = noise_level(2 * b.sqrt()).square() if pictorial else torch.ones_like(mean)
+    photons = (norm(b - b.round()) == 0) & (gain < 2)
+    gain = torch.where(photons, 1, gain.clamp(min=_LEAST_NOISE**2 * mean))
+
+    def thinned(counts: Tensor) -> Tensor:
+        chance = torch.full_like(counts, _SET_ASIDE)
+        return torch.binomial(counts, chance, torch.Generator().manual_seed(0))
+
+    counts = ratio(b, spread(gain, b)).round().cpu().double()
+    aside = b * ratio(torch.stack(list(map(thinned, counts))), counts).to(b)
+    judge = replace(data, target=aside / _SET_ASIDE).misfit()
+    least = spread(_FAINTEST_RATE * mean, b) - like(data.background, b)
+    return _Rule(
+        [replace(data, target=(b - aside) / (1 - _SET_ASIDE))],
+        lambda fit: judge(torch.maximum(fit, least)),
+        survey.start / survey.noise * ratio(gain, mean).sqrt() / _START,
+        math.sqrt(1 - _SET_ASIDE),
     )
-    return weight.nan_to_num(0), glances.iterate()
+
+
+def _by_holding_out(data: Data, survey: _Survey, scanned: bool) -> _Rule:
+    """The error in predicting data that the fit has not seen: whole views of a scan, else single
+    entries. An error of the model then counts like noise."""
+    b = data.target
+    if scanned:
+        views = torch.arange(b.shape[-2], device=b.device)[:, None]
+        held = views % _FOLD == min(_FOLD, len(views)) // 2
+    else:
+        held = Space.of(b).jitter()[:1] > statistics.NormalDist().inv_cdf(1 - 1 / _FOLD)
+    # Under a 1-norm, noise of any size pulls with a force of 1.
+    start = survey.start / (survey.noise if data.noise == "impulse" else 1)
+    return _Rule([data.only(~held)], data.only(held).misfit(), start, _UNDERRATED[scanned])
+
+
+def _least_for_a_picture(b: Tensor, A: Map, domain: Space) -> Tensor:
+    """What a grid of pixels cannot hold of a scene grows with the scene's slopes. An operator that
+    hides detail would have it amplified, and no estimate of the error in ``A x`` shows that."""
+    slopes = b.diff(dim=-1).abs().flatten(1).mean(1).nan_to_num(0)
+    return _ALIASING * slopes * A.forward(domain.zeros() + 1).abs().flatten(1).mean(1)
+
+
+def choose_weight(
+    terms: Terms, data: Data, domain: Space, pictorial: bool, scanned: bool, clock: Clock
+) -> tuple[Tensor, Iterate]:
+    """One weight for each sample, and a nearby solution.
+
+    ``terms(weight)`` gives the data's term, the priors, and any bounds. ``pictorial`` data have
+    neighbours that are alike, and ``scanned`` ones have views along their last axis but one.
+    """
+    A, scanned = terms(domain.scalars(1))[0][1].bind(domain), scanned and data.target.shape[-2] > 1
+    survey = _Survey(data, A, domain, pictorial)
+    if data.noise == "poisson":
+        rule = _for_counts(data, survey, pictorial)
+    elif data.noise == "impulse" or scanned:
+        rule = _by_holding_out(data, survey, scanned)
+    else:
+        rule = _for_gaussian(data, A, survey)
+    start = rule.start.nan_to_num(0, 0, 0)
+    trials = _Trials(terms, [variant.misfit() for variant in rule.variants], start, domain, clock)
+    best = _walk(lambda position: rule.risk(*map(A.forward, trials.at(position))), 0 * start, clock)
+    weight = rule.factor * start * _STRIDE**best
+    if data.noise == "gaussian" and pictorial and not (scanned or A.pointwise):
+        least = survey.level * _least_for_a_picture(data.target, A, domain)
+        weight = torch.maximum(weight, least * (survey.count == data.target[0].numel()))
+    return weight.nan_to_num(0), trials.glances.iterate()

@@ -1,0 +1,282 @@
+"""The command's arguments."""
+
+import argparse
+import math
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from .. import __version__
+from ..io import MAX_PIXELS
+from ..kernels import native
+from ..operators.blur import PADDINGS
+from ..problems.data import NOISES
+from .photographs import Deblur, Denoise, Inpaint
+from .resonance import Resonance
+from .scans import LAYOUTS
+from .tasks import Task
+from .tomography import Tomography
+
+_PRIORS = ("isotropic", "anisotropic", "coupled", "wavelet", "tgv")
+_EXAMPLES = {
+    "denoise": "alpdsn denoise photos/ -o clean/",
+    "deblur": "alpdsn deblur shaky.jpg --gaussian 1.5 -o sharp/",
+    "ct": "alpdsn ct scan.h5 -o volume/",
+    "mri": "alpdsn mri kspace.npy --coils auto -o images/",
+    "inpaint": "alpdsn inpaint scratched.png --mask known.png -o mended/",
+    "demo": "alpdsn demo",
+}
+
+
+def _number(
+    kind: Callable[[str], float], wanted: str, holds: Callable[[float], bool], **words: Any
+) -> Callable[[str], Any]:
+    def parse(text: str) -> Any:
+        if text.lower() in words:
+            return words[text.lower()]
+        try:
+            value = kind(text)
+        except ValueError:
+            value = math.nan
+        if not (math.isfinite(value) and holds(value)):
+            raise argparse.ArgumentTypeError(f"{text!r} is not {wanted}")
+        return value
+
+    return parse
+
+
+_POSITIVE = _number(float, "a positive number", lambda value: value > 0)
+_FINITE = _number(float, "a number", lambda value: True)
+_COUNT = _number(int, "a positive whole number", lambda value: value > 0)
+
+
+def _rows(text: str) -> slice:
+    try:
+        parts = [int(part) if part.strip() else None for part in text.split(":")]
+        rows = slice(*parts) if ":" in text else slice(int(text), int(text) + 1 or None)
+    except (ValueError, TypeError):
+        rows = None
+    if rows is None or (rows.step is not None and rows.step < 1):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a row, START:STOP or START:STOP:STEP")
+    return rows
+
+
+def _command(commands: Any, name: str, summary: str) -> argparse.ArgumentParser:
+    parser = commands.add_parser(
+        name,
+        help=summary,
+        description=summary,
+        epilog=f"example: {_EXAMPLES[name]}",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--device", help="cpu, cuda, cuda:1 or mps (default: the best one present)")
+    parser.add_argument("--quiet", action="store_true", help="show no progress bar")
+    return parser
+
+
+def _file_command(
+    commands: Any, name: str, summary: str, task: type[Task], priors: Sequence[str] = _PRIORS
+) -> Any:
+    """Add a command on files, and return its ``add_argument``."""
+    parser = _command(commands, name, summary)
+    parser.set_defaults(task=task)
+    add = parser.add_argument
+    add(
+        "inputs",
+        nargs="+",
+        metavar="INPUT",
+        help="files, FILE:NAME for one array, or folders to search",
+    )
+    add(
+        "-o",
+        "--output",
+        required=True,
+        type=Path,
+        metavar="OUT",
+        help="a folder; or a file, for one input",
+    )
+    weight = _number(
+        float, "auto or a number of zero or more", lambda value: value >= 0, auto="auto"
+    )
+    add(
+        "--weight",
+        type=weight,
+        default="auto",
+        help="on the scale of the file's values (default: auto)",
+    )
+    add(
+        "--prior",
+        choices=priors,
+        default=priors[0],
+        help="the kind of total variation, or another prior (default: %(default)s)",
+    )
+    bound = _number(float, "a number or none", lambda value: True, none=None)
+    add(
+        "--bounds",
+        nargs=2,
+        type=bound,
+        metavar=("LOW", "HIGH"),
+        help="numbers or none (default: the format's range; for ct, 0 none)",
+    )
+    add(
+        "--tol",
+        type=_POSITIVE,
+        help="the relative KKT residual to reach (default: as loose as the picture allows)",
+    )
+    add("--max-time", type=_POSITIVE, metavar="SECONDS", help="the time limit of each solve")
+    add("--batch-size", type=_COUNT, help="images solved at once (default: what fits)")
+    add(
+        "--compile",
+        action=argparse.BooleanOptionalAction,
+        help="use torch.compile (default: for long jobs on a GPU)",
+    )
+    add("--plot", action="store_true", help="save input, result and convergence beside each output")
+    add("--key", help="the array to take from a .npz, .mat or HDF5 file")
+    add(
+        "--max-pixels",
+        type=_COUNT,
+        default=MAX_PIXELS,
+        help="refuse larger files (default: %(default)s)",
+    )
+    if name in ("denoise", "deblur", "ct"):
+        add(
+            "--volume",
+            action="store_true",
+            help="treat a file's pages as one volume, with 3-D total variation",
+        )
+        add(
+            "--noise",
+            choices=NOISES,
+            help="poisson for photon counts, impulse for outliers (default: gaussian)",
+        )
+        add(
+            "--background",
+            type=_FINITE,
+            metavar="LEVEL",
+            help="a constant that the data include, such as dark counts",
+        )
+    if name in ("denoise", "deblur"):
+        add(
+            "--spacing",
+            nargs=3,
+            type=_POSITIVE,
+            metavar=("Z", "Y", "X"),
+            help="of a volume's voxels (default: the file's)",
+        )
+    return parser
+
+
+def _scan_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "--angles",
+        help="degrees: START:STOP, START:STOP:STEP or START:STOP:COUNT (without STOP), or "
+        "a file (default: the scan's own)",
+    )
+    add("--radians", action="store_true", help="the angles are in radians")
+    add(
+        "--center-offset",
+        "--centre-offset",
+        type=_FINITE,
+        metavar="DETECTORS",
+        help="where the axis projects, from detector n // 2 (default: found from the data)",
+    )
+    add("--flat", metavar="FILE", help="the flat field; the inputs are then raw counts")
+    add("--dark", metavar="FILE", help="the dark field")
+    add("--values", choices=("counts", "integrals"), help="what the data are (default: recognised)")
+    add(
+        "--keep-defects",
+        action="store_true",
+        help="leave bad pixels, zingers and stripes in counts",
+    )
+    add("--slices", type=_rows, metavar="ROWS", help="a row, or START:STOP[:STEP], from 0")
+    add("--preview", action="store_true", help="only filtered back-projection, in seconds")
+    add("--size", type=_COUNT, help="the side of a slice in pixels (default: the detector's width)")
+    add("--layout", choices=tuple(LAYOUTS), help="the order of the axes (default: recognised)")
+    beams = parser.add_mutually_exclusive_group()
+    for beam in ("fan", "cone"):
+        beams.add_argument(
+            f"--{beam}",
+            nargs=2,
+            type=_FINITE,
+            metavar=("SOURCE", "DETECTOR"),
+            help=f"a {beam} beam: distances from the axis, in pixels or the unit of the spacing",
+        )
+    add(
+        "--row-offset",
+        type=_FINITE,
+        metavar="ROWS",
+        help="where a cone's middle plane projects, from row n // 2",
+    )
+    add(
+        "--detector-spacing",
+        type=_POSITIVE,
+        help="the detectors' pitch, which sets the unit of length",
+    )
+    add(
+        "--pixel-size",
+        type=_POSITIVE,
+        help="in that unit (default: the spacing over the magnification)",
+    )
+
+
+def parser_of_all() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="alpdsn",
+        description="Restore images with ALPDSN.",
+        epilog="examples:\n" + "\n".join(f"  {line}" for line in _EXAMPLES.values()),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument(
+        "--version", action="version", version=f"{__version__}\nCPU: {native.description()}"
+    )
+    commands = parser.add_subparsers(dest="command", required=True)
+    _file_command(commands, "denoise", "Remove noise.", Denoise)
+
+    deblur = _file_command(commands, "deblur", "Remove a known blur.", Deblur)
+    blur = deblur.add_mutually_exclusive_group(required=True)
+    blur.add_argument(
+        "--gaussian", type=_POSITIVE, metavar="STD", help="a Gaussian's deviation in pixels"
+    )
+    blur.add_argument(
+        "--kernel",
+        metavar="FILE",
+        help="a table, array or picture, or with --volume a stack; it is scaled to sum to 1",
+    )
+    deblur.add_argument(
+        "--padding",
+        choices=PADDINGS,
+        default="symmetric",
+        help="what lies beyond the edges; valid assumes nothing (default: symmetric)",
+    )
+
+    _scan_options(_file_command(commands, "ct", "Reconstruct slices from a scan.", Tomography))
+
+    add = _file_command(
+        commands, "mri", "Reconstruct images from undersampled k-space.", Resonance
+    ).add_argument
+    add(
+        "--mask",
+        metavar="FILE",
+        help="nonzero where k-space was sampled (default: where it is nonzero)",
+    )
+    add("--coils", metavar="FILE", help="sensitivity maps (coils, H, W), or auto to estimate them")
+    add("--magnitude", action="store_true", help="write magnitudes instead of complex values")
+
+    add = _file_command(
+        commands, "inpaint", "Fill in missing pixels.", Inpaint, ("low-rank", *_PRIORS)
+    ).add_argument
+    add(
+        "--mask",
+        metavar="FILE",
+        help="white where pixels are known (default: all but NaN or alpha 0)",
+    )
+    add("--invert-mask", action="store_true", help="the mask is white where pixels are missing")
+    rounds = _number(int, "a whole number of zero or more", lambda value: value >= 0)
+    add("--corrections", type=rounds, default=1, help="rounds of rank correction (default: 1)")
+
+    demo = _command(commands, "demo", "Reconstruct a phantom and deblur a photograph.")
+    demo.add_argument(
+        "-o", "--output", type=Path, default=Path("alpdsn-demo.png"), help="the picture to save"
+    )
+    return parser

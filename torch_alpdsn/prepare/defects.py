@@ -1,0 +1,62 @@
+"""Faults of a detector, in line integrals: bad pixels, zingers and stripes."""
+
+import torch
+from torch import Tensor
+
+from .sinograms import checked, windows
+
+# A fault stands out from its surroundings by this many of their deviations, and by this share of
+# the sinogram's range.
+_OUTLYING, _VISIBLE = 6.0, 0.01
+# Stripes are narrower than this many detectors, and no deeper than this many times the typical one.
+_STRIPE, _DEEPEST = 11, 5.0
+
+
+def _excess(values: Tensor, size: int) -> Tensor:
+    return values - windows(values, size).median(-1).values
+
+
+def bad_rays(sinogram: Tensor) -> Tensor:
+    """True for values that are not finite, for zingers, and for all the rays of a bad pixel.
+
+    A bad pixel keeps disagreeing with its neighbours. A zinger is one ray that is far too bright,
+    with nothing like it in the next view or the last.
+    """
+    sinogram = checked("sinogram", sinogram)
+    values = sinogram.nan_to_num(0, 0, 0)
+    visible = _VISIBLE * (values.amax(-1) - values.amin(-1)).median(-1).values[..., None]
+    excess = _excess(values, 5)
+    # How far each pixel is off in its worst views, of which an edge that passes by spoils few.
+    strays = excess.abs().kthvalue(max(1, round(0.8 * excess.shape[-2])), -2).values
+    usual = windows(strays, 2 * _STRIPE + 1).median(-1).values
+    pixels = strays > _OUTLYING * usual + visible
+
+    noise = windows(strays, 3).median(-1).values[..., None, :]
+    dips, limit = -excess, _OUTLYING * noise + visible[..., None]
+    nearby = windows(dips, 5).amax(-1)
+    before, after = nearby.roll(1, -2), nearby.roll(-1, -2)
+    lone = dips > limit + 2 * torch.maximum(before, after)
+    sides = windows(values, 3)
+    lone &= torch.minimum(sides[..., 0], sides[..., 2]) - values > limit
+    return ~sinogram.isfinite() | pixels[..., None, :] | lone
+
+
+def stripes(sinogram: Tensor) -> Tensor:
+    """Each detector's own offset, ``(..., 1, detectors)``. Subtract it to remove rings.
+
+    It is the median over the views of what a local parabola misses. Only so much is taken as is
+    common among the detectors, which spares the edges of a round object on the axis.
+    """
+    values = checked("sinogram", sinogram).nan_to_num(0, 0, 0)
+    place = torch.arange(_STRIPE, dtype=torch.float64) - _STRIPE // 2
+    parabola = torch.linalg.pinv(torch.stack([place**0, place**2], 1))[0].to(values)
+    rest = values - sum(
+        share * part
+        for share, part in zip(parabola, windows(values, _STRIPE).unbind(-1), strict=True)
+    )
+    offsets = rest.median(-2, keepdim=True).values
+    typical = offsets.abs().median(-1, keepdim=True).values
+    # What noise alone would leave in a median of so many views.
+    chance = 1.25 * (rest - offsets).abs().mean((-2, -1), keepdim=True) / values.shape[-2] ** 0.5
+    share = (1 - (chance / typical) ** 2).nan_to_num(0, 0, 0).clamp(min=0)
+    return share * offsets.clamp(-_DEEPEST * typical, _DEEPEST * typical)
