@@ -11,7 +11,7 @@ from pathlib import Path
 
 import torch
 
-from . import cases, hardship, report, sizes, studies
+from . import cases, hardship, measured, report, sizes, studies
 from .launches import launches
 from .learning import training
 from .race import race
@@ -24,6 +24,7 @@ STUDIES = {
     "weights": weights,
     **studies.STUDIES,
     **hardship.STUDIES,
+    **measured.STUDIES,
 }
 
 

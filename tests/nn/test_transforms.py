@@ -52,6 +52,21 @@ SOLVERS = {
     "kernel": (lambda k: alp.restore(B, op.Blur(k), 0.03, **TIGHT).x, KERNEL, True),
     "angles": (lambda a: alp.restore(SINOGRAM, op.Radon((5, 6), a), 0.3, **TIGHT).x, ANGLES, True),
     "complex": (mri, rand(1, 2, 5, 6, 2, seed=5), True),
+    "TGV": (
+        lambda w: alp.restore(B, None, w, (0, 1), None, True, prior="tgv", **TIGHT).x,
+        WEIGHT,
+        True,
+    ),
+    "counts": (
+        lambda b: alp.restore(b, None, 0.05, noise="poisson", background=1.0, **TIGHT).x,
+        2 + 9 * B,
+        True,
+    ),
+    "data weights": (
+        lambda w: alp.restore(B, op.Blur(KERNEL), 0.05, data_weights=w, **TIGHT).x,
+        1 + B,
+        True,
+    ),
     "closure": (lambda m: alp.restore(B, lambda x: m * x, 0.05, **TIGHT).x, 1 + B, True),
     "complete": (lambda y: alp.complete(y, SEEN, 0.2, **TIGHT).x, rand(1, 2, 4, 4), False),
     "minimize": (
@@ -96,6 +111,7 @@ OPERATORS = {
     "Gradient": (lambda x: both(op.Gradient(), x), B),
     "Radon": (lambda x: both(op.Radon((5, 6), ANGLES), x), B),
     "FanBeam": (lambda a: both(op.FanBeam((5, 6), a, 20, 5)), ANGLES),
+    "ConeBeam": (lambda x: both(op.ConeBeam((2, 5, 6), ANGLES, 20), x.transpose(0, 1)[None]), B),
     "MaskedFourier": (lambda m: both(op.MaskedFourier(m, COILS)).abs(), rand(5, 6)),
     "Mask": (lambda m: both(op.Mask(m)), B + 1),
     "Sampling": (lambda x: both(op.Sampling(B[0] > 0.5), x), B),

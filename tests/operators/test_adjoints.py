@@ -28,6 +28,12 @@ OPERATORS = {
     "radon": (op.Radon((16, 16), ANGLES), (2, 1, 16, 16)),
     "oblong radon": (op.Radon((12, 20), ANGLES, 15, 1.3), (1, 1, 12, 20)),
     "fan": (op.FanBeam((12, 20), ANGLES, 40, 20), (2, 1, 12, 20)),
+    "radon in millimetres": (
+        op.Radon(12, ANGLES, detector_spacing=0.3, pixel_size=0.2),
+        (1, 1, 12, 12),
+    ),
+    "cone": (op.ConeBeam((5, 7, 6), ANGLES, 20, 9, row_offset=0.4), (2, 1, 5, 7, 6)),
+    "spaced gradient": (op.Gradient(dims=3, spacing=(3, 1, 0.5)), (2, 1, 3, 4, 5)),
     "mask": (op.Mask(rand(17, 19) < 0.5), IMAGE),
     "sampling": (op.Sampling(rand(3, 17, 19) < 0.5), IMAGE),
     "t-product": (op.TProduct(randn(3, 4, 17)), IMAGE),

@@ -30,9 +30,12 @@ class _Pictures(Task):
 
     def sample(self, array: Array, pixels: np.ndarray, *aside: Tensor) -> Sample:
         low, high = value_range(array)
-        counts = vars(self.arguments).get("noise") == "poisson"
-        setting = self.bounds((0 if counts else low, high)), self.spacing(array)
+        setting = self.bounds((0 if self.is_light(array) else low, high)), self.spacing(array)
         return Sample(self.tensor(pixels), setting, aside, pixels.itemsize == 1)
+
+    def is_light(self, array: Array) -> bool:
+        """Whether its values are amounts of light, which cannot be negative."""
+        return vars(self.arguments).get("noise") == "poisson"
 
     def spacing(self, array: Array) -> tuple[float, ...] | None:
         return None
@@ -114,6 +117,11 @@ class Deblur(Denoise):
         self.tolerances = (
             (1e-3, 2e-3) if arguments.prior in ("isotropic", "coupled", "tgv") else (None, 2e-4)
         )
+
+    def is_light(self, array: Array) -> bool:
+        # A microscope hides a whole cone of frequencies, which only that bound can bring back.
+        stack = self.blur is not None and self.blur.dims == 3 and array.values.dtype.kind != "c"
+        return super().is_light(array) or bool(stack and array.values.min() >= 0)
 
     def _kernel(self, source: Source) -> np.ndarray:
         if io.kind_of(source.path) not in (None, "pictures"):

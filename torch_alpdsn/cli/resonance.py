@@ -13,8 +13,8 @@ from ..prepare import coil_maps
 from .tasks import Loaded, Sample, Solved, Task, per_sample
 
 _KEPT = ("name", "matlab", "bart", "nifti")
-# Neighbouring slices correlate by more than this, and no scanner has more coils than that.
-_ALIKE, _MOST_COILS = 0.75, 128
+# Slices of one body correlate by more than this, and no scanner has more coils than that.
+_ALIKE, _MOST_COILS = 0.6, 128
 
 
 def _complex(array: np.ndarray) -> np.ndarray:
@@ -32,13 +32,13 @@ def _is_centered(kspace: np.ndarray) -> bool:
 
 
 def _look_like_coils(planes: np.ndarray) -> bool:
-    """Coils share their sampling, yet each has a phase and a shading that neighbours would not."""
+    """Coils share their sampling, yet each has a phase and a shading that slices would not."""
     sampled, rows = planes != 0, np.nan_to_num(planes).reshape(len(planes), -1)
     if not 1 < len(planes) <= _MOST_COILS or (sampled != sampled[0]).mean() > 0.01:
         return False
     sizes = np.linalg.norm(rows, axis=1)
     alike = np.abs(rows @ rows.conj().T) / np.maximum(np.outer(sizes, sizes), 1e-300)
-    return bool(np.median(np.diagonal(alike, 1)) < _ALIKE)
+    return bool(np.median(alike[np.triu_indices(len(alike), 1)]) < _ALIKE)
 
 
 def _estimated(kspace: Tensor, centered: bool) -> Tensor:

@@ -1,8 +1,10 @@
 """One scan: which way round it lies, what its values are, and its geometry."""
 
+import math
+import warnings
 from argparse import Namespace
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -23,7 +25,7 @@ LAYOUTS = {"sinograms": (0, 1, 2), "transposed": (0, 2, 1), "projections": (1, 0
 # So many slices, spread over the scan, decide what holds for all.
 _PROBES = 5
 # A layout with fewer views or detectors than this is taken only if no other fits.
-_FEWEST = 5
+FEWEST = 5
 # Angles fit badly if, at another rate, the centre of mass keeps this much closer to a sinusoid; or
 # if the mass that the views see varies by this share.
 _CLOSER, _UNEVEN = 8.0, 0.25
@@ -136,12 +138,12 @@ class Scan:
         offset = (self.detectors // 2 + center - (bins - 1) / 2) / bins - b.shape[-1] // 2
 
         def objective(side: float) -> float:
-            given: Any = math.ceil(side / bins), degrees[::skip]
+            size, angles = math.ceil(side / bins), torch.from_numpy(degrees[::skip].copy())
             if math.isfinite(source):
-                distance = max(source / bins, given[0] / CLEARANCE)
-                A: Radon = FanBeam(*given, distance, 0, b.shape[-1], 1, offset)
+                distance = max(source / bins, size / CLEARANCE)
+                A: Radon = FanBeam(size, angles, distance, 0, b.shape[-1], 1, offset)
             else:
-                A = Radon(*given, b.shape[-1], offset)
+                A = Radon(size, angles, b.shape[-1], offset)
             with warnings.catch_warnings(action="ignore"):
                 found = restore(
                     b, A, 0.01 * b.abs().max(), (0, None), isotropic=True, max_iter=_CYCLES
@@ -160,13 +162,13 @@ class Scan:
             raise FileError(
                 f"{cause}, or no counts lie above that. Check that they are not swapped."
             )
-        if self.views < _FEWEST <= self.slices:
+        if self.views < FEWEST <= self.slices:
             self.remarks.append(
                 f"it is read as {self.slices} slices of only {self.views} views. If its axes are "
                 "in another order, pass --layout."
             )
         parallel = not (self.arguments.fan or self.arguments.cone)
-        if not parallel or self.views < 2 * _FEWEST or is_truncated(values):
+        if not parallel or self.views < 2 * FEWEST or is_truncated(values):
             return
         stray, span = (
             orbit(values, angles)[1],
@@ -204,7 +206,7 @@ def oriented(
         degrees = angles.for_views(views) if angles else recording.degrees
         if degrees is not None and len(degrees) == views:
             fitting.append((layout, degrees))
-    ample = [one for one in fitting if min(shape[k] for k in LAYOUTS[one[0]][1:]) >= _FEWEST]
+    ample = [one for one in fitting if min(shape[k] for k in LAYOUTS[one[0]][1:]) >= FEWEST]
     scans = []
     for layout, degrees in ample or fitting:
         try:

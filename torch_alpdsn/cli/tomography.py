@@ -18,7 +18,7 @@ from ..prepare.sinograms import extended
 from ..solvers.result import Result, Status
 from .angles import Angles
 from .errors import UsageError
-from .scans import CLEARANCE, WIDER, Rays, oriented, with_fields
+from .scans import CLEARANCE, FEWEST, WIDER, Rays, oriented, with_fields
 from .tasks import Loaded, Sample, Slabs, Solved, Task, per_sample
 
 # A slab has at most this many rays, or pixels of its slices.
@@ -69,7 +69,7 @@ class Tomography(Task):
             return self.arguments.layout == "projections"
         if self.arguments.layout or not (self.angles and self.angles.counted):
             return self.arguments.layout == "projections" or bool(self.arguments.cone)
-        return [self.angles.for_views(n) is not None for n in shape] == [True, False, False]
+        return [n >= FEWEST and self.angles.for_views(n) is not None for n in shape] == [True, False, False]
 
     def peek(self, source: Source) -> Header:
         most = self.arguments.max_pixels

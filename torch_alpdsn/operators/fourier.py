@@ -11,6 +11,16 @@ from .base import Builtin, Map, Shape, Spectrum, fit
 _PLANE = (-2, -1)
 
 
+def _ramp(space: Space, centred: int) -> Tensor:
+    """``exp(2 pi i c (k - centred c) / n)`` along both axes, where ``c = n // 2``."""
+    rows, columns = (
+        ((torch.arange(n, device=space.device) - centred * (n // 2)) * (n // 2) % n).to(space.dtype)
+        * (2j * torch.pi / n)
+        for n in space.shape[-2:]
+    )
+    return rows.exp()[:, None] * columns.exp()
+
+
 class MaskedFourier(Builtin):
     """``x -> mask * F(coils * x)``, with the orthonormal 2-D Fourier transform ``F``.
 
@@ -64,25 +74,24 @@ class MaskedFourier(Builtin):
         require_broadcast("mask", mask, out.shape)
         mask = mask.expand(*mask.shape[:-2], *out.shape[-2:])
 
-        def shift(x: Tensor) -> Tensor:
-            return torch.fft.fftshift(x, _PLANE) if self.centered else x
+        def fan_out(x: Tensor, maps: Tensor | None = coils) -> Tensor:
+            return x if maps is None else maps * x
 
-        def unshift(x: Tensor) -> Tensor:
-            return torch.fft.ifftshift(x, _PLANE) if self.centered else x
+        def fan_in(x: Tensor, maps: Tensor | None = coils) -> Tensor:
+            x = x if maps is None else maps.conj() * x
+            return x if coils is None else x.sum(1, keepdim=True)
 
-        def fan_out(x: Tensor) -> Tensor:
-            return x if coils is None else coils * x
-
-        def fan_in(x: Tensor) -> Tensor:
-            return x if coils is None else (coils.conj() * x).sum(1, keepdim=True)
+        # A shift in one domain is a phase in the other, which the maps and the mask can carry.
+        before, after, power = coils, mask, mask.abs().square()
+        if self.centered:
+            before, after = fan_out(_ramp(space, 0)), mask * _ramp(space, 1)
+            power = torch.fft.ifftshift(power, _PLANE)
 
         def forward(x: Tensor) -> Tensor:
-            return mask * shift(torch.fft.fft2(unshift(fan_out(x)), norm="ortho"))
+            return after * torch.fft.fft2(fan_out(x, before), norm="ortho")
 
         def adjoint(y: Tensor) -> Tensor:
-            return fan_in(shift(torch.fft.ifft2(unshift(mask.conj() * y), norm="ortho")))
-
-        power = unshift(mask.abs().square())
+            return fan_in(torch.fft.ifft2(after.conj() * y, norm="ortho"), before)
 
         def gram(x: Tensor) -> Tensor:
             return fan_in(torch.fft.ifft2(power * torch.fft.fft2(fan_out(x))))

@@ -48,6 +48,8 @@ def stripes(sinogram: Tensor) -> Tensor:
     common among the detectors, which spares the edges of a round object on the axis.
     """
     values = checked("sinogram", sinogram).nan_to_num(0, 0, 0)
+    if values.shape[-1] < 4 * _STRIPE:  # Too few to say what is common among them.
+        return torch.zeros_like(values[..., :1, :])
     place = torch.arange(_STRIPE, dtype=torch.float64) - _STRIPE // 2
     parabola = torch.linalg.pinv(torch.stack([place**0, place**2], 1))[0].to(values)
     rest = values - sum(
