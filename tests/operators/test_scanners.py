@@ -21,7 +21,9 @@ def test_a_cone_gives_the_chords_of_ellipsoids(settings):
         x = ellipsoids(side, 3)[None, None].double()
         errors.append(relative(scan(x), chords(scan)))
     # What is left is the grid's, and falls with its spacing.
-    assert errors[0] < min(0.025, 0.6 * errors[1]) and relative(scan(x.flip(2)), chords(scan)) > 0.08
+    assert (
+        errors[0] < min(0.025, 0.6 * errors[1]) and relative(scan(x.flip(2)), chords(scan)) > 0.08
+    )
     assert relative(op.fbp(chords(scan), scan)[..., 20:28, :, :].relu(), x[..., 20:28, :, :]) < 0.25
 
 

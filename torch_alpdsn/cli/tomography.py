@@ -69,7 +69,11 @@ class Tomography(Task):
             return self.arguments.layout == "projections"
         if self.arguments.layout or not (self.angles and self.angles.counted):
             return self.arguments.layout == "projections" or bool(self.arguments.cone)
-        return [n >= FEWEST and self.angles.for_views(n) is not None for n in shape] == [True, False, False]
+        return [n >= FEWEST and self.angles.for_views(n) is not None for n in shape] == [
+            True,
+            False,
+            False,
+        ]
 
     def peek(self, source: Source) -> Header:
         most = self.arguments.max_pixels

@@ -28,6 +28,8 @@ _FORESIGHT = 4
 _EXACT_PATIENCE = 60
 # Beyond this imbalance, a residual that has stopped falling is the rounding of a small penalty.
 _LOPSIDED = 1e4
+# A residual this far above the best one is more than the swing of a cycle.
+_UNDONE = 5
 # Float32 serves until the residual is this small, or the systems' condition this large.
 _SINGLE_RESIDUAL, _SINGLE_CONDITION = 2e-6, 1e4
 
@@ -138,11 +140,12 @@ class Alpdsn(Method[HybridState]):
         )
         cost = torch.where(swept, state.spent, prices.newton(state.spent))
         allowance = state.pace.allowance(prices.newton(state.stepping.krylov))
+        # Sweeps can undo much of what Newton steps gained, which then go on from where they were.
+        undone = (report.residual > _UNDONE * state.pace.best) & (state.pace.failures > 0)
+        safe = (state.kind < Kind.NEWTON) & ~undone
         s = replace(
             state,
-            pace=state.pace.after(
-                state.point, report.residual, cost, swept, allowance, state.kind < Kind.NEWTON
-            ),
+            pace=state.pace.after(state.point, report.residual, cost, swept, allowance, safe),
         )
         s.rounds = s.rounds.after(state.kind == Kind.EXACT, s.pace.best, state.pace.best)
         retreat = (s.pace.failures > state.pace.failures) | (s.rounds.spent & ~state.rounds.spent)
@@ -151,6 +154,7 @@ class Alpdsn(Method[HybridState]):
             problem, units, s.penalty, report, s.pace, state.kind == Kind.SWEEPS
         )
         s.stepping = s.stepping.restarted(problem, retreat)
+        retreat = retreat | (undone & (state.kind == Kind.SWEEPS) & (s.kind == Kind.NEWTON))
         # Newton steps hardly feel the penalty, but rounding in the residual does.
         idle = (
             (s.kind >= Kind.NEWTON) & (s.pace.best == state.pace.best) & (s.pace.best < exact.NEAR)
