@@ -8,7 +8,7 @@ from examples.benchmarks.catalogue import judge
 BEYOND_FLOAT32 = 38
 
 
-@pytest.mark.parametrize("seed", range(80))
+@pytest.mark.parametrize("seed", [*range(80), 5002, 5185])
 def test_against_clarabel(seed):
     verdict, line = judge(seed)
     assert verdict == "converged" or (seed, verdict) == (BEYOND_FLOAT32, "unconverged"), line

@@ -1,5 +1,6 @@
 """Convolution with a kernel, under each kind of padding."""
 
+import copy
 import math
 from functools import partial
 
@@ -158,8 +159,11 @@ class Blur(Builtin):
         tailored: list[Tailored | None] = []
 
         def own_basis() -> Basis | None:
-            tailored.append(bound.recall("basis", lambda: _tailored(kernel, space, self.padding)))
-            return tailored[-1]
+            basis = copy.copy(bound.recall("basis", lambda: _tailored(kernel, space, self.padding)))
+            if basis is not None:
+                basis.space = space  # The one that is kept may be of another batch size.
+            tailored.append(basis)
+            return basis
 
         def spectrum(basis: Basis) -> Spectrum:
             if isinstance(basis, Tailored) and basis in tailored:
