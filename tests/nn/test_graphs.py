@@ -9,9 +9,11 @@ import torch
 from torch import nn
 
 import torch_alpdsn as alp
+from tests.operators.test_adjoints import OPERATORS
 from tests.support import relative
 from torch_alpdsn import operators as op
 from torch_alpdsn.nn import graphs
+from torch_alpdsn.operators.base import Builtin
 
 B = torch.rand(3, 1, 8, 8, generator=torch.Generator().manual_seed(0))
 SCAN = op.Radon(8, torch.arange(6) * 30.0)
@@ -118,3 +120,10 @@ def test_what_cannot_be_traced_is_refused_or_breaks_the_graph(layer):
     with pytest.raises(Exception, match="cannot put this into one graph"):
         torch.compile(model, fullgraph=True, backend="eager")(B)
     assert relative(torch.compile(model, backend="eager")(B), model(B)) < 1e-6
+
+
+def test_a_graph_keeps_every_setting_of_every_operator():
+    operators = [A for A, _ in OPERATORS.values()] + [op.MaskedFourier(torch.ones(1))]
+    parts = [part for A in operators for part in A.modules() if isinstance(part, Builtin)]
+    names = {name for part in parts for name in vars(part)} - set(vars(nn.Module()))
+    assert "row_offset" in names and names <= set(graphs.SETTINGS)

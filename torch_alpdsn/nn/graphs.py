@@ -27,7 +27,13 @@ _OPERATORS = {
     for name, kind in vars(module).items()
     if isinstance(kind, type) and issubclass(kind, Builtin)
 }
-_BOOKKEEPING = frozenset([*vars(nn.Module()), "_compiled_call_impl"])
+#: All that those hold beside tensors and parts.
+SETTINGS = (
+    *("padding", "dims", "spacing", "centered", "coils", "wavelet", "levels", "low"),
+    *("shape", "detectors", "center_offset", "detector_spacing", "pixel_size"),
+    *("source_distance", "detector_distance", "depth", "rows", "row_offset"),
+    *("_last_input", "_outputs"),
+)
 
 
 class Routine(NamedTuple):
@@ -55,15 +61,15 @@ def _described(value: Any, tensors: list[Tensor], foreign: list[bool]) -> str:
         return '{"float":"' + value.hex() + '"}'
     if isinstance(value, int):
         return str(range(value, value + 1)[0])  # This makes a symbol a number.
-    if isinstance(value, list | tuple | nn.ModuleList):
+    if isinstance(value, (list, tuple, nn.ModuleList)):
         return "[" + ",".join([_described(part, tensors, foreign) for part in value]) + "]"
     if isinstance(value, dict):
         return '{"dict":' + _described([[k, v] for k, v in value.items()], tensors, foreign) + "}"
     if _OPERATORS.get(type(value).__name__) is not type(value):
         foreign.append(True)
         return "null"
-    plain = {name: v for name, v in value.__dict__.items() if name not in _BOOKKEEPING}
     names = [*value._buffers, *value._parameters]
+    plain = {n: getattr(value, n) for n in SETTINGS if hasattr(value, n) and n not in names}
     parts = [type(value).__name__, plain, {name: getattr(value, name) for name in names}]
     return '{"operator":' + _described([*parts, {**value._modules}], tensors, foreign) + "}"
 

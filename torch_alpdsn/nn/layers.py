@@ -92,7 +92,8 @@ class _Layer(Weighted):
         return result.x
 
     def _solve(self, name: str, ids: Ids, *arguments: Any) -> Tensor:
-        owner = 0 if torch.compiler.is_exporting() else id(self)
+        # In torch 2.9, is_exporting() is true under torch.compile too.
+        owner = 0 if torch.compiler._is_exporting_flag else id(self)
         x = recorded(name, owner, self.options, ids, *arguments)
         return self._run(name, self.options, ids, *arguments) if x is None else x
 
