@@ -7,6 +7,7 @@ from pathlib import Path
 import h5py
 import imagecodecs
 import numpy as np
+import PIL
 import pydicom
 import pytest
 import scipy.io
@@ -128,9 +129,9 @@ CONTAINERS = {
 def test_arrays(tmp_path, suffix, shape, dtype):
     (write, read), array = CONTAINERS[suffix], pixels(*shape, dtype=dtype)
     write(tmp_path / f"a{suffix}", array)
-    np.testing.assert_allclose(
-        read(round_trip(tmp_path / f"a{suffix}")), array, rtol=1e-6, strict=True
-    )
+    found = read(round_trip(tmp_path / f"a{suffix}"))
+    assert (found.shape, found.dtype) == (array.shape, array.dtype)
+    np.testing.assert_allclose(found, array, rtol=1e-6)
 
 
 @pytest.mark.parametrize("name", ["slice.dcm", "IM0001"])
@@ -275,7 +276,8 @@ def test_png_keeps_its_colour_space_size_and_transparency(tmp_path, dtype):
     info.add(b"gAMA", struct.pack(">I", 45455))
     info.add(b"cHRM", struct.pack(">8I", *range(10000, 90000, 10000)))
     options = {"pnginfo": info, "dpi": (300, 200), "transparency": int(values[0, 0])}
-    Image.fromarray(values).save(tmp_path / "p.png", **options)
+    wide = values.astype(np.int32) if dtype == np.uint16 and PIL.__version__ < "10.3" else values
+    Image.fromarray(wide).save(tmp_path / "p.png", **options)
     out, given = round_trip(tmp_path / "p.png"), Image.open(tmp_path / "p.png").info
     assert all(Image.open(out).info[key] == given[key] for key in ("gamma", "chromaticity", "dpi"))
     found = imagecodecs.png_decode(out.read_bytes())

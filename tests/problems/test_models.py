@@ -84,10 +84,10 @@ def test_spacing_against_clarabel():
 
 def test_tgv_keeps_a_ramp_in_volumes_and_complex_images():
     ramp = torch.linspace(0, 1, 12).expand(1, 2, 6, 10, 12)
-    assert relative(alp.restore(ramp, weight=0.5, prior="tgv").x, ramp) < 1e-2
-    assert relative(alp.restore(ramp, weight=0.5).x, ramp) > 0.1
-    wave = ramp[:, :, 0] * (1 + 2j)
-    assert relative(alp.restore(wave, weight=0.5, prior="tgv").x, wave) < 1e-2
+    for x in (ramp, ramp[:, :, 0] * (1 + 2j)):
+        b = x + 0.02 * randn(*x.shape).cpu().float()
+        assert relative(alp.restore(b, weight=0.5, prior="tgv", tol=1e-2).x, x) < 0.02
+        assert relative(alp.restore(b, weight=0.5).x, x) > 0.05
 
 
 @pytest.mark.parametrize("A", [None, op.Blur.gaussian(1.2, padding="symmetric")])

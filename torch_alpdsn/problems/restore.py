@@ -250,7 +250,9 @@ class RestorationTerms:
             return list(self.job(weight.view(layout)).pairs)
 
         pictorial = data.target.ndim >= 4 and not self.dtype.is_complex
-        weight, near = choose_weight(terms, data, self.space, pictorial, self.scanned, clock)
+        weight, near = choose_weight(
+            terms, data, self.space, pictorial, self.scanned, 1 + self.slopes, clock
+        )
         return weight.view(layout), near
 
 

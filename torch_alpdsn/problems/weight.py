@@ -35,6 +35,9 @@ _FOLD, _SET_ASIDE = 8, 0.2
 _UNDERRATED = (2.0, 1.5)
 # The least weight for a blurred picture, as a share of its mean slope.
 _ALIASING = 2e-3
+# Under a 1-norm, a spot goes once the weight exceeds its area over its perimeter, whatever its
+# height. This much, times the operator's gain, takes out clusters of a few impulses.
+_CLUSTERS = 0.7
 # A predicted count is at least this share of the mean count.
 _FAINTEST_RATE = 0.01
 
@@ -62,7 +65,7 @@ def _walk(risk: Callable[[Tensor], Tensor], zero: Tensor, clock: Clock) -> Tenso
 class _Survey:
     """What the data say before any solve."""
 
-    def __init__(self, given: Data, A: Map, domain: Space, pictorial: bool) -> None:
+    def __init__(self, given: Data, A: Map, domain: Space, pictorial: bool, parts: int) -> None:
         data, response = given.target, A.forward(domain.jitter().contiguous())
         weights = like(given.weights, data) * (response != 0)
         self.seen = (weights > 0).to(data.dtype)
@@ -81,7 +84,9 @@ class _Survey:
             noise = torch.where(whole, noise, faint)
         size = norm(data * self.seen) / self.count.clamp(min=1).sqrt()
         self.noise = torch.maximum(noise, _LEAST_NOISE * size.masked_fill(size == 0, 1))
-        start = _START * self.noise * norm(response) / math.sqrt(math.prod(domain.shape[1:]))
+        start = (
+            _START * self.noise * norm(response) / math.sqrt(math.prod(domain.shape[1:]) / parts)
+        )
         self.start = self.level * start
 
 
@@ -175,15 +180,22 @@ def _least_for_a_picture(b: Tensor, A: Map, domain: Space) -> Tensor:
 
 
 def choose_weight(
-    terms: Terms, data: Data, domain: Space, pictorial: bool, scanned: bool, clock: Clock
+    terms: Terms,
+    data: Data,
+    domain: Space,
+    pictorial: bool,
+    scanned: bool,
+    parts: int,
+    clock: Clock,
 ) -> tuple[Tensor, Iterate]:
     """One weight for each sample, and a nearby solution.
 
     ``terms(weight)`` gives the data's term, the priors, and any bounds. ``pictorial`` data have
     neighbours that are alike, and ``scanned`` ones have views along their last axis but one.
+    The image is one of so many equal ``parts`` of the unknown.
     """
     A, scanned = terms(domain.scalars(1))[0][1].bind(domain), scanned and data.target.shape[-2] > 1
-    survey = _Survey(data, A, domain, pictorial)
+    survey = _Survey(data, A, domain, pictorial, parts)
     if data.noise == "poisson":
         rule = _for_counts(data, survey, pictorial)
     elif data.noise == "impulse" or scanned:
@@ -197,4 +209,6 @@ def choose_weight(
     if data.noise == "gaussian" and pictorial and not (scanned or A.pointwise):
         least = survey.level * _least_for_a_picture(data.target, A, domain)
         weight = torch.maximum(weight, least * (survey.count == data.target[0].numel()))
+    if data.noise == "impulse" and not scanned:
+        weight = torch.maximum(weight, start * (_CLUSTERS / _START))
     return weight.nan_to_num(0), trials.glances.iterate()

@@ -41,11 +41,15 @@ def rebalanced(
         wish = (rhythm.balance * travel[j] / center[:, j]).nan_to_num(still)
         wish = torch.minimum(wish, imbalance.clamp(min=_LEAST_IMBALANCE))
         penalty[:, j] *= wish.sqrt().clamp(1 / _LARGEST_MOVE, _LARGEST_MOVE) ** swing
+    shaping = [j for j in problem.nonsmooth if not problem.terms[j].f.indicator]
     burden = pulls / (pulls * problem.is_nonsmooth).sum(1, keepdim=True)
     burden = burden.nan_to_num(0, 0, 0)
     for j in problem.nonsmooth:
         if problem.terms[j].f.indicator:
-            top = limited(units.curvature, added_curvature(problem, units, penalty).amax(1))
+            added = added_curvature(problem, units, penalty)
+            # With no curvature to limit it, one stiff term would make the constraint freeze x.
+            top = added[:, shaping].amin(1) if len(shaping) > 1 else added.amax(1)
+            top = torch.where(units.curvature > 0, limited(units.curvature, added.amax(1)), top)
             floor = rhythm.constraint_floor * ratio(top, units.gain[:, j])
             # Where the constraint does the holding, its few held entries travel little, but it
             # must stay as stiff as the data that press on them.
