@@ -1,6 +1,7 @@
 """Keeping a solve at full precision, whatever shortcuts the surrounding program allows."""
 
 import threading
+import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
@@ -9,6 +10,9 @@ import torch
 
 _LOCK, _RESTORE = threading.Lock(), ExitStack()
 _solves = 0
+# torch 2.9 alone complains when its older switches are read, as they must be below.
+if torch.__version__.startswith("2.9."):
+    warnings.filterwarnings("ignore", "Please use the new API settings to control TF32")
 
 
 def _forbid_shortcuts() -> None:
