@@ -22,8 +22,8 @@ from .tuning import tuning_for
 # Newton's residual is not monotone. At its first try this many steps may pass without a gain, and
 # it may save up the second multiple of that.
 _PATIENCE, _SAVINGS = 4, 4
-# After Newton has lost its allowance, sweeps get this share of as much.
-_WAIT = 0.5
+# After Newton has lost its allowance, sweeps get this many times as much.
+_WAIT = 2
 # Evaluating and assessing a point costs about this many Krylov steps.
 _OVERHEAD = 4
 # A Krylov step costs this many sweeps that need no product, or that factorise matrices.
