@@ -1,7 +1,6 @@
 """Running a command over its files."""
 
 import hashlib
-import json
 import math
 import time
 from collections import Counter
@@ -19,7 +18,7 @@ from .batches import Batcher, kinds, say, solutions
 from .cluster import Cluster
 from .errors import UsageError, pass_on_interrupt
 from .planning import Item
-from .storage import Entry, Report, fingerprint, remove_drafts, write_atomically
+from .storage import Entry, Report, digest_of, fingerprint, remove_drafts, write_atomically
 from .tasks import Loaded, Solved, Summary, Task
 
 # Compiling takes about half a minute for each shape, which a job of this many pixels can repay.
@@ -97,9 +96,7 @@ class Runner:
             with source.path.open("rb") as file:
                 digest = hashlib.file_digest(file, "sha256").hexdigest()
             settings[name] = f"{digest}:{source.name}" if source.name else digest
-        self.settings = hashlib.sha256(
-            json.dumps(settings, sort_keys=True, default=str).encode()
-        ).hexdigest()[:16]
+        self.settings = digest_of(settings)
 
     def _plan(self) -> tuple[list[list[Item]], list[Item]]:
         """The batches of files, and the files that go by slabs."""

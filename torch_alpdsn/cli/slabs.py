@@ -1,7 +1,6 @@
 """Streaming one large file. Each finished slab is kept on disk until the output is whole."""
 
 import functools
-import hashlib
 import json
 import shutil
 import time
@@ -19,14 +18,10 @@ from ..io import Array, FileError, stacks
 from .batches import Batcher, say, solutions
 from .cluster import Cluster
 from .planning import Item
-from .storage import Entry, fill_atomically, write_atomically
+from .storage import Entry, digest_of, fill_atomically, write_atomically
 from .tasks import Summary
 
 _PREFIX = ".alpdsn-slabs-"
-
-
-def _digest(value: Any) -> str:
-    return hashlib.sha256(json.dumps(value).encode()).hexdigest()[:16]
 
 
 def _everywhere(cluster: Cluster, step: Callable[[], Any]) -> list[Any]:
@@ -44,8 +39,8 @@ def _everywhere(cluster: Cluster, step: Callable[[], Any]) -> list[Any]:
 class _Stream:
     def __init__(self, item: Item, identity: Any, batcher: Batcher, cluster: Cluster) -> None:
         self.item, self.batcher, self.task, self.cluster = item, batcher, batcher.task, cluster
-        self.stem = f"{_PREFIX}{_digest(item.output.name)}-"
-        self.folder = item.output.with_name(self.stem + _digest([item.key, identity]))
+        self.stem = f"{_PREFIX}{digest_of(item.output.name)}-"
+        self.folder = item.output.with_name(self.stem + digest_of([item.key, identity]))
 
     def survey(self) -> Any:
         """What the slabs share. It is kept, so that a resumed run has the very same."""

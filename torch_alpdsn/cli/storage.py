@@ -1,9 +1,11 @@
 """Writing files so that each is whole or absent, and the report that a rerun resumes from."""
 
+import hashlib
 import json
 import os
 import uuid
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -41,28 +43,35 @@ def _write_unnamed(draft: Path, data: bytes) -> bool:
     return True
 
 
-def write_atomically(path: Path, data: bytes) -> None:
+@contextmanager
+def _draft_of(path: Path) -> Iterator[Path]:
+    """A hidden name to write to, which takes the place of ``path`` if all goes well."""
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(_UNFINISHED + uuid.uuid4().hex)
     try:
-        if not _write_unnamed(draft, data):
-            with draft.open("wb") as file:
-                _write_all(file.fileno(), data)
+        yield draft
         os.replace(draft, path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def write_atomically(path: Path, data: bytes) -> None:
+    with _draft_of(path) as draft:
+        if not _write_unnamed(draft, data):
+            with draft.open("wb") as file:
+                _write_all(file.fileno(), data)
 
 
 def fill_atomically(path: Path, fill: Callable[[Path], None]) -> None:
     """For a file too large to hold. A kill leaves its draft, which the next run removes."""
-    draft = path.with_name(_UNFINISHED + uuid.uuid4().hex)
-    try:
+    with _draft_of(path) as draft:
         fill(draft)
         with draft.open("rb+") as file:
             os.fsync(file.fileno())
-        os.replace(draft, path)
-    finally:
-        draft.unlink(missing_ok=True)
+
+
+def digest_of(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True, default=str).encode()).hexdigest()[:16]
 
 
 def remove_drafts(folders: Iterable[Path]) -> None:

@@ -83,7 +83,7 @@ class Tomography(Task):
         elif not stacks.is_lazy(source):
             return io.peek(source, most)
         else:
-            header = io.peek(source, 2**62)
+            header = io.peek(source, stacks.ANY_SIZE)
         if self.whole or header.pixels <= min(most, _SLAB):
             header.admit(most)
             return header

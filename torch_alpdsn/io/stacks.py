@@ -19,7 +19,7 @@ from .entry import pick
 from .source import FileError, Source
 from .tiff import resolution
 
-_ANY_SIZE = 2**62
+ANY_SIZE = 2**62
 
 
 @dataclass(frozen=True)
@@ -145,7 +145,7 @@ def is_lazy(source: Source) -> bool:
 
 def open_stack(source: Source, most: int) -> Stack:
     """A format that cannot be read in parts is read whole, if it has at most ``most`` pixels."""
-    peek(source, _ANY_SIZE)
+    peek(source, ANY_SIZE)
     with reader(source):
         stack = _lazy(source)
     if stack is None or stack.dtype.kind not in "biuf":

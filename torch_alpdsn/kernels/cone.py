@@ -13,11 +13,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
-from torch.utils.checkpoint import checkpoint
 
 from . import native
-from .projection import Scan, chunks, located
-from .registry import may_checkpoint, require, transposes, twinned
+from .projection import Scan, chunks, lean, located
+from .registry import require, transposes, twinned
 
 
 class Cone(NamedTuple):
@@ -114,13 +113,12 @@ def _by_views(step: Callable[..., Tensor], v: Tensor, cone: Cone, back: bool) ->
     scan, flat = cone.scan, v.reshape(-1, *v.shape[-3:])
     columns = max(scan.height, scan.width) * max(scan.height, scan.width, scan.detectors)
     parts: list[Tensor] = []
+
+    def on_views(values: Tensor, some: Scan) -> Tensor:
+        return step(values, cone._replace(scan=some))
+
     for views in chunks(scan, v, len(flat) * columns * max(cone.depth, cone.rows)):
-        given = (
-            flat[:, views] if back else flat,
-            cone._replace(scan=scan._replace(frames=scan.frames[views])),
-        )
-        lean = scan.frames.requires_grad and may_checkpoint()
-        part = checkpoint(step, *given, use_reentrant=False) if lean else step(*given)
+        part = lean(on_views, flat[:, views] if back else flat, scan, views)
         parts = [parts[0] + part] if back and parts else [*parts, part]
     out = torch.cat(parts, 1)
     return out.reshape(*v.shape[:-3], *out.shape[1:])
@@ -138,8 +136,7 @@ def _result(v: Tensor, *geometry: Any, back: bool) -> Tensor:
 def _on_cpu(flags: tuple[int, ...], out: Tensor, v: Tensor, *geometry: Any) -> None:
     cone = Cone.of(*geometry)
     frames, name = cone.scan.frames.double(), "cone_backproject" if flags else "cone_project"
-    unit = float((frames.square().sum(1) - 1).abs().max()) < 1e-4
-    if not (unit and all(map(math.isfinite, geometry[1:]))):
+    if not (cone.scan.has_unit_frames() and all(map(math.isfinite, geometry[1:]))):
         out.fill_(math.nan)
         return
     sizes: Any = math.prod(v.shape[:-3]), frames, len(frames), *geometry[1:]

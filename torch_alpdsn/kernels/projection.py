@@ -52,6 +52,10 @@ class Scan(NamedTuple):
         slope = torch.where(turned, down, right) / torch.where(turned, right, down)
         return turned, torch.where(turned, row - slope * column, column - slope * row), slope
 
+    def has_unit_frames(self) -> bool:
+        """Vector loads are unchecked, and stay in bounds only for directions of unit length."""
+        return float((self.frames.double().square().sum(1) - 1).abs().max()) < 1e-4
+
     def nearest(self) -> float:
         """The least depth of a pixel from the source, over that of the axis."""
         return 1 - self.divergence * math.hypot(self.height // 2, self.width // 2)
@@ -70,7 +74,7 @@ def chunks(scan: Scan, like: Tensor, per_view: int) -> Iterator[slice]:
     return (slice(first, first + count) for first in range(0, len(scan.frames), count))
 
 
-def _lean(step: Callable[[Tensor, Scan], Tensor], v: Tensor, scan: Scan, views: slice) -> Tensor:
+def lean(step: Callable[[Tensor, Scan], Tensor], v: Tensor, scan: Scan, views: slice) -> Tensor:
     """One chunk. Autograd recomputes it, as all of them together would not fit in memory."""
     scan = scan._replace(frames=scan.frames[views])
     if scan.frames.requires_grad and may_checkpoint():
@@ -135,7 +139,7 @@ def _gathered(y: Tensor, scan: Scan, exact: bool) -> Tensor:
     rows = y.reshape(math.prod(y.shape[:-2]), *y.shape[-2:])
     image = y.new_zeros(())
     for views in chunks(scan, y, len(rows) * scan.height * scan.width):
-        image = image + _lean(partial(_gather, exact=exact), rows[:, views], scan, views)
+        image = image + lean(partial(_gather, exact=exact), rows[:, views], scan, views)
     return image.view(*y.shape[:-2], scan.height, scan.width)
 
 
@@ -151,8 +155,7 @@ def _result(v: Tensor, *geometry: Any, back: bool) -> Tensor:
 def _on_cpu(name: str, flags: tuple[int, ...], out: Tensor, v: Tensor, *geometry: Any) -> None:
     scan = Scan(*geometry)
     frames = scan.frames.double()
-    # Vector loads are unchecked, and stay in bounds only for directions of unit length.
-    if not (float((frames.square().sum(1) - 1).abs().max()) < 1e-4 and math.isfinite(scan.center)):
+    if not (scan.has_unit_frames() and math.isfinite(scan.center)):
         out.fill_(math.nan)
         return
     sizes = math.prod(v.shape[:-2]), scan.height, scan.width
@@ -205,7 +208,7 @@ def project(
     )
     padded = pad(torch.stack([square, square.mT], 1), (1, 2)).flatten(1)
     parts = chunks(scan, x, len(padded) * detectors * side)
-    y = torch.cat([_lean(_integrate, padded, scan, views) for views in parts], 1)
+    y = torch.cat([lean(_integrate, padded, scan, views) for views in parts], 1)
     return y.view(*x.shape[:-2], *y.shape[1:])
 
 

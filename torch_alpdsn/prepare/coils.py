@@ -11,7 +11,7 @@ _NOISE = 0.02
 _SQUARINGS = 6
 
 
-def calibration_block(kspace: Tensor, most: int) -> Tensor:
+def _calibration_block(kspace: Tensor, most: int) -> Tensor:
     """The largest central block that is sampled whole."""
     sampled, sizes = (kspace != 0).any(0), [0, 0]
 
@@ -29,7 +29,7 @@ def calibration_block(kspace: Tensor, most: int) -> Tensor:
 
 
 def _maps(kspace: Tensor, most: int, width: int, crop: float) -> Tensor:
-    centre, (coils, *shape) = calibration_block(kspace, most), kspace.shape
+    centre, (coils, *shape) = _calibration_block(kspace, most), kspace.shape
     if (width := min(width, min(centre.shape[1:]) // 2)) < 3:
         raise ValueError(
             f"kspace is whole only over {centre.shape[1]} x {centre.shape[2]} at its centre, "
